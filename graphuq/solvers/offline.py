@@ -117,7 +117,7 @@ def import_results(store: FilePath, path: FilePath, *, decimal: str | None = Non
             if any(table.text(label)[row].casefold() != label.casefold() for label in known[0].outputs):
                 raise InputError(
                     f"{path}, row {table.lines[row]} is a second header, with other columns than the first. "
-                    "Import each part as a file of its ids."
+                    "Import each part as a file of its own."
                 )
         check = _ImportCheck(table, same_table, replace)
         for name, positions in rows.items():

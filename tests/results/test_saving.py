@@ -11,10 +11,12 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import linalg, sparse, special, stats
+from scipy.sparse.linalg import spsolve
 from studies import INPUTS, PRICE, STUDIES, study
 
 import graphuq as gq
+from graphuq.ir.ops.special import Special
 from graphuq.results.storage.archive import VERSION, reading_archive, write_archive
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -62,6 +64,55 @@ def test_every_method_comes_back_whole(method, file):
     assert b"$described" not in file.read_bytes()
     with np.load(file, allow_pickle=False) as arrays:
         assert all(arrays[name].dtype != object for name in arrays)
+
+
+def banded(a, b):
+    return linalg.solve_banded((1, 1), np.ones((3, 40)) * np.array([[-1.0], [2.5], [-1.0]]) * a, np.full(40, b))[5]
+
+
+def ring(a, b):
+    """Its corner entries make the band too wide."""
+    matrix = sparse.diags([-1.0, -1.0, 3.0, -1.0, -1.0], [-139, -1, 0, 1, 139], shape=(140, 140)).tolil()
+    matrix[0, :] = matrix[:, 0] = -0.001
+    matrix[0, 0] = 3.0
+    return spsolve(matrix.tocsc() * a + sparse.eye(140) * b, np.ones(140))[3]
+
+
+WITH_PARAMETERS = {
+    "special": lambda a, b: (
+        special.jv(1, a) + special.lambertw(b).real + special.spherical_jn(2, a) + special.sici(b)[1]
+    ),
+    "distribution": lambda a, b: stats.rice.cdf(a, b) + stats.nbinom.sf(2, 3, a / 3),
+    "band_solve": banded,
+    "sparse_solve": ring,
+    "modes": lambda a, b: linalg.eigh([[a, 0.3], [0.3, 4]], np.diag([b, 1.0]), subset_by_index=[0, 0])[0][0],
+}
+
+
+@pytest.mark.filterwarnings("ignore::graphuq.GraphUQWarning")
+@pytest.mark.parametrize("op", WITH_PARAMETERS)
+def test_a_cheap_model_comes_back_with_the_parameters_of_its_operations(op, file):
+    with gq.limits(tail_seconds=1e4):
+        original = gq.nipc(gq.Model(WITH_PARAMETERS[op], dict.fromkeys("ab", gq.Uniform(1, 2))), 2)
+    graph = reloaded(original, file)._model.data.graph
+    assert op in {node.op for node in graph.nodes}
+    assert [node[:5] for node in graph.nodes] == [node[:5] for node in original._model.data.graph.nodes]
+
+
+@pytest.mark.parametrize("name", ["test", "seterr", "jv(0, 0) or jv", "__class__"])
+def test_a_stored_graph_calls_only_numerical_functions(name, file):
+    gq.nipc(gq.Model(lambda a: special.jv(1, a), {"a": gq.Uniform(1, 2)}), 2).save(file)
+    with reading_archive(file) as content:
+        content["cheap_model"]["graph"]["nodes"][-1][2][0] = name
+    write_archive(file, content)
+    with pytest.raises(gq.InputError, match="is damaged"):
+        gq.load(file)
+
+
+def test_a_graph_that_could_not_be_read_back_is_left_out(file, monkeypatch):
+    original = gq.nipc(gq.Model(lambda a: special.jv(1, a), {"a": gq.Uniform(1, 2)}), 6)
+    monkeypatch.setattr(Special, "exists", lambda _: False)
+    assert reloaded(original, file).quantile(0.1) == pytest.approx(special.jv(1, 1.1), rel=1e-3)
 
 
 def test_a_result_opens_in_a_process_without_its_model(file, tmp_path):

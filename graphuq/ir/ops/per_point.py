@@ -25,6 +25,9 @@ def _sparse_shape(operands: Sequence[Node], pattern: Pattern) -> Shape:
     entries, right = (operand.shape for operand in operands)
     expect(entries == pattern.rows.values.shape, "the entries do not fit the pattern")
     expect(len(right) == 2 and right[0] + 1 == pattern.starts.values.size, "the right-hand side does not fit")
+    rows, starts = pattern.rows.values, pattern.starts.values
+    ordered = (np.diff(starts, prepend=0) >= 0).all() and starts[-1] == rows.size
+    expect(ordered and ((rows >= 0) & (rows < right[0])).all(), "the pattern has entries outside the matrix")
     return right
 
 

@@ -47,6 +47,13 @@ class Special(NamedTuple):
     def label(self) -> str:
         return self.name
 
+    def exists(self) -> bool:
+        """Tell whether the name is that of a ufunc, or of a public wrapper of one."""
+        from scipy import special
+
+        wraps = re.fullmatch(r"zeta|lambertw|spherical_[jyik]n", self.name)
+        return bool(wraps) or isinstance(getattr(special, self.name, None), np.ufunc)
+
     def source(self, operands: Sequence[str]) -> str:
         arguments = ", ".join(f"np.intp({text})" if i in self.integers else text for i, text in enumerate(operands))
         picked = "" if self.output is None else f"[{self.output}]"
@@ -63,6 +70,12 @@ class Method(NamedTuple):
     @property
     def label(self) -> str:
         return f"{self.family}.{self.name}"
+
+    def exists(self) -> bool:
+        from scipy import stats
+
+        family = getattr(stats, self.family, None)
+        return isinstance(family, stats.rv_continuous | stats.rv_discrete) and hasattr(family, self.name)
 
     def source(self, operands: Sequence[str]) -> str:
         return f"scipy_distribution({self.family!r}).{self.name}({', '.join(operands)})"

@@ -1,9 +1,10 @@
 """A cheap model's graph as plain data, and back.
 
-Code is generated from a graph that is read, so every field is checked first: only operations of the op table, numbers
-and shapes get through. The user's source lines are not kept.
+Code is generated from a graph that is read, so every field is checked first: only operations of the op table, numbers,
+single words and the names of SciPy's functions get through. The user's source lines are not kept.
 """
 
+import re
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,24 @@ from graphuq.compiler import ExecutionOptions
 from graphuq.compiler.snapshot import ModelData, Snapshot
 from graphuq.frontend.program import Output
 from graphuq.ir.graph import FrozenArray, Graph, Loop, Node
+from graphuq.ir.ops.banded import Band
+from graphuq.ir.ops.per_point import Pattern
+from graphuq.ir.ops.special import Method, Special
 from graphuq.ir.verifier import problems
 from graphuq.probability.space import Space
 from graphuq.results.storage.inputs import Data
 
+RECORDS = {"special": Special, "distribution": Method, "sparse_solve": Pattern, "band_factor": Band, "band_solve": Band}
 
-def model_data(snapshot: Snapshot) -> Data:
-    return vars(snapshot.data) | {"graph": _graph_data(snapshot.data.graph)}
+
+def model_data(snapshot: Snapshot) -> Data | None:
+    """Return None for a graph that could not be read back. The saved result then takes its tails from its surrogate."""
+    data = _graph_data(snapshot.data.graph)
+    try:
+        _graph_from(data)
+    except (TypeError, ValueError):
+        return None
+    return vars(snapshot.data) | {"graph": data}
 
 
 def model_from(data: Data, space: Space, outputs: list[Output]) -> Snapshot:
@@ -37,17 +49,16 @@ def model_from(data: Data, space: Space, outputs: list[Output]) -> Snapshot:
 
 
 def _graph_data(graph: Graph) -> Data:
-    nodes = [[n.op, list(n.operands), _parameter_data(n), list(n.shape), bool(n.boolean)] for n in graph.nodes]
+    nodes = [[n.op, list(n.operands), _plain(n.parameter), list(n.shape), bool(n.boolean)] for n in graph.nodes]
     return {"nodes": nodes, "outputs": list(graph.outputs)}
 
 
-def _parameter_data(node: Node) -> Any:
-    given = node.parameter
-    if isinstance(given, FrozenArray):
-        return given.values[()]  # a scalar stays in the document
-    if isinstance(given, Loop):
-        return vars(given) | {"body": _graph_data(given.body)}
-    return list(given) if isinstance(given, tuple) else given
+def _plain(parameter: Any) -> Any:
+    if isinstance(parameter, FrozenArray):
+        return parameter.values[()]  # a scalar stays in the document
+    if isinstance(parameter, Loop):
+        return vars(parameter) | {"body": _graph_data(parameter.body)}
+    return list(map(_plain, parameter)) if isinstance(parameter, tuple) else parameter
 
 
 def _graph_from(data: Data) -> Graph:
@@ -64,13 +75,25 @@ def _parameter_from(op: str, data: Any, boolean: bool) -> Any:
     if op == "constant":
         return FrozenArray(np.asarray(data, bool if boolean is True else float))
     if op == "gather":
-        return FrozenArray(np.asarray(data).astype(np.int64, casting="safe"))
+        return _field(np.asarray(data))
     if op in ("scan", "while"):
         return Loop(_graph_from(data["body"]), *_counts([data["carries"], data["streams"], data["steps"]]))
     if op in ("input", "result"):
         return _counts([data])[0]
-    # The verifier gives any other parameter to its operation's shape rule.
-    return data if data is None or (isinstance(data, str) and data.isalpha()) else _counts(data)
+    # The verifier gives the parameter to its operation's shape rule.
+    parameter = RECORDS[op](*map(_field, data)) if op in RECORDS else _field(data)
+    if isinstance(parameter, Special | Method) and not parameter.exists():
+        raise ValueError(f"its graph calls {parameter.label}, which this SciPy does not have")
+    return parameter
+
+
+def _field(data: Any) -> Any:
+    if isinstance(data, np.ndarray):
+        return FrozenArray(data.astype(np.int64, casting="safe"))
+    if isinstance(data, list):
+        return tuple(map(_field, data))
+    is_word = isinstance(data, str) and re.fullmatch(r"([A-Za-z][A-Za-z0-9_]*)?", data)
+    return data if data is None or isinstance(data, bool) or is_word else _counts([data])[0]
 
 
 def _counts(data: Any) -> tuple[int, ...]:
