@@ -34,7 +34,7 @@ def with_fidelities(model: gq.Model) -> gq.Model:
 
 def as_solver(model: gq.Model) -> gq.Model:
     """Return the model as one opaque call, which no check may run and no graph check can see into."""
-    solver = gq.external(lambda **x: model.function(**x), cost=1.0, vectorized=True, name="solver")
+    solver = gq.external(lambda **x: model.function(**x), cost=1.0, vectorized=True, name="solver", identity="solver")
     return gq.Model(lambda **x: solver(**x), model.inputs, correlation=model.correlation)
 
 

@@ -16,6 +16,7 @@ class StopReason(StrEnum):
     MODEL_FAILED = auto()
     HIGHEST_LEVEL = auto()
     NO_PROGRESS = auto()
+    LEVELS_AGREE = auto()  # though they converge so slowly that the error is larger
 
 
 class Stop(NamedTuple):

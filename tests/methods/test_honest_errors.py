@@ -164,6 +164,14 @@ def test_nipc_keeps_its_tolerance_at_a_root(opaque):
     assert holds(result, 2 / 3, math.sqrt(1 / 18), errors=1.2)
 
 
+def test_a_stored_study_at_a_root_keeps_its_points_and_says_what_they_miss(store):
+    model = honesty.as_solver(gq.Model(lambda x: x**0.25, {"x": U(0, 1)}))
+    with pytest.warns(gq.GraphUQWarning, match="Give a smaller rtol"):
+        result = gq.nipc(model, rtol=1e-2, store=store)
+    assert result.cost.external_calls == {"solver": 27}  # as in 0.1.0, whose std is 2% off
+    assert holds(result, 0.8, math.sqrt(2 / 3 - 0.64), errors=1.2) and not result.settings["converged"]
+
+
 def test_hdmr_states_the_misfit_that_ten_runs_underrate():
     model = gq.Model(lambda a, b, c: a + b + c + 2 * (a * b * c) ** 6, dict.fromkeys("abc", U(0, 1)))
     points = dict(zip("abc", np.random.default_rng(1).random((3, 100_000)), strict=True))

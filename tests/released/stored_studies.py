@@ -71,6 +71,27 @@ SOLVERS = {
     "command_with_pattern": lambda folder: deck_command(folder, output="log.txt", parser=r"lift = (\S+)"),
     "command_with_table": lambda folder: deck_command(folder, output="table.csv", parser=["lift"]),
 }
+
+
+def fed(model, first, law=None, count=1):
+    """Return the model with its first input computed from `count` others, and the last two held."""
+    inputs = {"x": [law or gq.Uniform(0, 1)] * count, "b": gq.Uniform(1, 2)}
+    return gq.Model(lambda x, b: model.function(first(x), b, 0.5, 16), inputs)
+
+
+def kinked(model):
+    """Its levels differ by less than their extrapolated error. The second kink is never reached."""
+    return fed(model, lambda x: abs(x[0] - 0.2) + np.maximum(x[0], -1))
+
+
+def counted(model):
+    return fed(model, lambda x: x[0], gq.Discrete([1, 2, 4]))
+
+
+def wide(model):
+    return fed(model, lambda x: np.sum(x / np.arange(1, 11) ** 3), count=10)
+
+
 INPUTS = {"a": gq.Uniform(1, 2), "b": gq.Normal(2, 0.25), "c": gq.Uniform(0, 1), "n": gq.Fidelity([2, 16])}
 STUDIES = {
     "nipc": lambda model, **options: gq.nipc(model, 3, structure="full", **options),
@@ -87,6 +108,15 @@ STUDIES = {
     "hdmr": lambda model, **options: gq.hdmr(model, rtol=0.05, **options),
     "converge": lambda model, **options: vv.converge(model, start=8, budget=32, **options).result,
     "point_collocation": lambda model, **options: vv.point_collocation(model, 1, **options),
+    "nipc_default": gq.nipc,
+    "nipc_kinked": lambda model, **options: gq.nipc(kinked(model), rtol=1e-2, **options),
+    "nipc_counted": lambda model, **options: gq.nipc(counted(model), **options),
+    "nipc_wide": lambda model, **options: gq.nipc(wide(model), 2, **options),
+    "sparse_grid_kinked": lambda model, **options: gq.sparse_grid(kinked(model), rtol=0.05, budget=60, **options),
+    "sparse_grid_counted": lambda model, **options: gq.sparse_grid(counted(model), **options),
+    "sparse_grid_wide": lambda model, **options: gq.sparse_grid(wide(model), budget=40, **options),
+    "hdmr_counted": lambda model, **options: gq.hdmr(counted(model), **options),
+    "monte_carlo_counted": lambda model, **options: gq.monte_carlo(counted(model), 16, **options),
 }
 CASES = [
     *(("function", study) for study in STUDIES),

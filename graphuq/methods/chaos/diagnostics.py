@@ -12,7 +12,7 @@ from graphuq.methods.diagnostics import not_converged, not_smooth, unresolved_ju
 from graphuq.methods.screening import Screening, where
 from graphuq.probability import Empirical
 from graphuq.probability.space import Space
-from graphuq.results.diagnostics import FOR_EXPANSIONS, heavy_tailed_inputs
+from graphuq.results.diagnostics import FOR_EXPANSIONS, StopReason, heavy_tailed_inputs
 
 # An expansion that leaves out the first share of the variance draws a warning; the second, if indices are asked for.
 MOST_LEFT_OUT, MOST_LEFT_OUT_FOR_INDICES = 0.05, 0.01
@@ -31,6 +31,8 @@ def diagnose_refinement(screening: Screening, refined: Refined, rtol: float) -> 
                 f"{not_smooth(names[cause], rough[cause])}, and polynomials then converge slowly. "
                 "Use monte_carlo, accept a larger rtol, or smooth the model"
             )
+        if refined.stopped.reason is StopReason.LEVELS_AGREE:
+            advice = "Give a smaller rtol to go on from the stored runs"
         advice = f"Still changing: {display.listing([names[variable] for variable in refined.unsettled])}. {advice}"
         label = program.outputs[refined.worst].label
         found.append(not_converged("nipc", label, refined.error, rtol, refined.stopped, advice))

@@ -35,6 +35,7 @@ BRIEF_SHARE = 0.03  # of the work allowed; a step that takes less is tried even 
 ORDERS = np.linspace(1, 20, 39)  # of algebraic convergence; a jump has the first
 EPSILON, TINY, LARGEST = np.finfo(float).eps, np.finfo(float).tiny, 1e300
 POSSIBLE_NOISE = 1e-10  # an output this small beside the model's other values may be nothing but rounding
+LEVELS_AGREE = Stop(StopReason.LEVELS_AGREE, "a study with a store ends once its levels agree within rtol")
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,7 @@ class LevelRefiner:
     def refine(self) -> Refined:
         levels = self._first_levels()
         self.most_work = self._most_work(levels)
-        study, stopped = self._run(levels), None
+        study, stopped, stored = self._run(levels), None, self.integrator.planning.stored
         steps: list[tuple[float, float]] = []
         while True:
             floors = self._noise_floors(study)
@@ -77,13 +78,16 @@ class LevelRefiner:
             threshold = min(self.rtol, 0.1 * max(spectra.tails.values(), default=0.0))
             unsettled = [variable for variable, tail in spectra.tails.items() if tail >= threshold]
             if spectra.top <= 100 * self.rtol or stopped:
-                measured, errors = self._with_errors(study, levels, spectra, floors)
+                measured, errors = self._with_errors(study, levels, spectra, floors, extrapolated=not stored)
                 due = errors.max() <= self.rtol or (stopped and self.check.cheap)
                 if due and (missed := self._off_grid_errors(measured, spectra, floors, bool(stopped))):
                     (measured, errors), unsettled = missed, unsettled if stopped else list(spectra.tails)
+                finished = errors.max() <= self.rtol or stopped
+                if finished and stored:  # the extrapolation widens its errors, but must not add to its points
+                    measured, errors = self._with_errors(measured, levels, spectra, floors, extrapolated=True)
                 steps[len(steps) - bool(stopped) :] = [(min(study.rule.size, LARGEST), errors.max())]
-                if errors.max() <= self.rtol or stopped:
-                    reason = None if errors.max() <= self.rtol else stopped
+                if finished:
+                    reason = None if errors.max() <= self.rtol else stopped or LEVELS_AGREE
                     history = dict(zip(("points", "error"), np.array(steps, float).T, strict=True))
                     worst = errors.max(), int(errors.argmax())
                     return Refined(measured, *worst, reason, unsettled, self.check.failure, history)
@@ -205,16 +209,16 @@ class LevelRefiner:
         return Spectra(tails, top, max(decays, default=1.0))
 
     def _with_errors(
-        self, study: Study, levels: list[int], spectra: Spectra, floors: list[Array]
+        self, study: Study, levels: list[int], spectra: Spectra, floors: list[Array], extrapolated: bool
     ) -> tuple[Study, Array]:
         """Estimate the errors from the change over one step, and from that over two steps times the spectrum's decay.
 
-        The second is needed because two levels can agree by chance. Slow, steady changes are extrapolated too.
+        The second is needed because two levels can agree by chance. Slow, steady changes can be `extrapolated` too.
         """
         one_down = self._moved(levels, self.used, -1)
         two_down = self._moved(one_down, [v for v in self.used if one_down[v] > 2], -1)  # level 1 has no variance
         slowest = max(spectra.tails, key=spectra.tails.__getitem__, default=None)
-        sizes = () if slowest is None else (two_down[slowest], one_down[slowest], levels[slowest])
+        sizes = [some[slowest] for some in (two_down, one_down, levels) if extrapolated and slowest is not None]
         statistics = []
         for current, one, two in zip(
             study.statistics, self._run(one_down).statistics, self._run(two_down).statistics, strict=True
@@ -222,6 +226,7 @@ class LevelRefiner:
             now, before, earlier = (np.array([found.mean, found.std]) for found in (current, one, two))
             errors = np.maximum(abs(now - before), spectra.decay * abs(now - earlier))
             errors = np.maximum(errors, _algebraic_remainder(sizes, before - earlier, now - before))
+            errors = np.maximum(errors, current.errors or 0.0)
             statistics.append(replace(current, errors=(errors[0], errors[1]), earlier_shape_moments=one.shape_moments))
         return _with_relative_errors(replace(study, statistics=statistics), floors)
 

@@ -88,7 +88,7 @@ class Integrator:
             return ""
         return (
             f"With store=, or a higher limit planning_seconds, {duration(other.design_seconds)} of rule design would "
-            f"cut {duration(seconds)} to {duration(shorter)}. sparse_grid often needs still fewer runs."
+            f"cut {duration(seconds)} to {duration(shorter)}. study often needs far fewer runs."
         )
 
     def run(self, levels: Sequence[int], budget: float = math.inf) -> Study:

@@ -211,7 +211,9 @@ def test_rare_values_of_discrete_inputs_that_act_only_together(function, distrib
 def test_a_misfit_is_judged_again_when_the_budget_ends():
     with pytest.warns(gq.GraphUQWarning, match="shows more than the grid"):
         result = gq.sparse_grid(black_box(lambda x: np.cos(2 * np.pi * x).prod(), [U, U]), budget=80)
-    assert abs(result.mean) < result.mean_error < 3 and abs(result.std - 0.5) < result.std_error < 3
+    misfit = 1.5  # of the grid's cos + cos - 1. The errors are its upper confidence bound, from a few points.
+    assert abs(result.mean) < result.mean_error < 1.5 * misfit
+    assert abs(result.std - 0.5) < result.std_error < 1.5 * misfit
 
 
 @pytest.mark.parametrize(
