@@ -52,12 +52,13 @@ def unresolved_jumps(screening: Screening, statistics: Sequence[Statistics]) -> 
             suspects = [variable for variable in suspects if variable in unsettled]
             seen = "has not settled at this level"
         if suspects:
-            message = (
-                f"{space.names[suspects[0]]} passes through {where(jumps[suspects[0]])}, which can jump, and "
-                f"{output.label} {seen}. Its statistics may be far off. Use monte_carlo."
-            )
-            found.append(Diagnostic(Code.UNRESOLVED_JUMP, message))
+            found.append(unresolved_jump(space.names[suspects[0]], jumps[suspects[0]], output.label, seen))
     return found
+
+
+def unresolved_jump(name: str, node: Node, label: str, seen: str) -> Diagnostic:
+    message = f"{name} passes through {where(node)}, which can jump, and {label} {seen}."
+    return Diagnostic(Code.UNRESOLVED_JUMP, f"{message} Its statistics may be far off. Use monte_carlo.")
 
 
 def random_solvers(engine: Engine, statistics: Sequence[AnyStatistics]) -> list[Diagnostic]:

@@ -1,7 +1,7 @@
 """The mean and spread by Gauss's, the trapezoidal or Simpson's rule (section 3.4)."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +15,9 @@ from graphuq.limits import enforce
 from graphuq.methods.assembly import model_result
 from graphuq.methods.chaos.diagnostics import nodes_between_values
 from graphuq.methods.chaos.nipc import nipc
+from graphuq.methods.diagnostics import UNRESOLVED, unresolved_jump
 from graphuq.methods.missed import grid_nodes, unless_named, with_missed
+from graphuq.methods.screening import Screening
 from graphuq.probability.distribution import Distribution
 from graphuq.quadrature.rule import Axis, Level, axis_rule, variable_levels
 from graphuq.results.diagnostics import ErrorKind
@@ -85,11 +87,22 @@ def integrate(
     diagnostics += model_diagnostics(engine, np.hstack([[rows.min(axis=0), rows.max(axis=0)] for rows in ends]))
     with serial_blas():
         statistics = [_statistics(values, [pairs[axis] for axis in axes]) for axes, values in found]
+    diagnostics += _unresolved_jumps(engine, statistics)
     statistics, missed = with_missed(engine, statistics, grid_nodes(groups, [pair.axis for pair in pairs]))
     diagnostics += unless_named(missed, diagnostics)
     settings = {"points": dict(zip(space.names, counts, strict=True)), "rule": rule}
     headline = [f"{'trapezoidal' if rule == 'trapezoidal' else 'Simpson’s'} rule on {size:,} points"]
     return model_result("integrate", engine, statistics, ErrorKind.ROUGH, settings, diagnostics, headline)
+
+
+def _unresolved_jumps(engine: Engine, statistics: Sequence[SampledStatistics]) -> Iterator[Diagnostic]:
+    """Across a jump, the difference from the rougher rule can be far below the error."""
+    screening, space = Screening(engine), engine.space
+    for place, (output, found) in enumerate(zip(engine.program.outputs, statistics, strict=True)):
+        if found.errors is not None and (np.max(found.errors, axis=0) > UNRESOLVED * found.std).any():
+            jumps = screening.rough("jump", place)
+            for variable in [v for v in jumps if not space.independent[v].germ.discrete][:1]:
+                yield unresolved_jump(space.names[variable], jumps[variable], output.label, "has not settled")
 
 
 def _pair(distribution: Distribution, count: int, rule: str, own_values: bool) -> RulePair:

@@ -72,3 +72,10 @@ def test_a_discrete_input_with_more_values_than_points_is_not_called_exact():
     assert 0.1 < abs(result.std - np.exp(np.arange(20) / 5).std()) < result.std_error
     with pytest.warns(gq.GraphUQWarning, match="between its values"):
         vv.integrate(gq.Model(lambda k: k + np.where(k == 7, 100, 0), inputs), 5, rule="trapezoidal")
+
+
+@pytest.mark.parametrize("rule", ["trapezoidal", "simpson"])
+def test_a_rare_branch_at_an_end_node_draws_a_warning(rule):
+    model = gq.Model(lambda x: x + 1000 * (x > 0.999), {"x": gq.Uniform(0, 1)})
+    with pytest.warns(gq.GraphUQWarning, match="x passes through greater.*can jump"):
+        assert vv.integrate(model, 17, rule=rule).mean > 20  # it is 1.5
