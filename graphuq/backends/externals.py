@@ -11,7 +11,9 @@ from typing import Any
 import numpy as np
 
 from graphuq.backends.failed_runs import failure_numbers
-from graphuq.backends.runs import RunBatch, RunContext, run_together
+from graphuq.backends.run_batch import RunBatch
+from graphuq.backends.run_context import RunContext
+from graphuq.backends.runs import run_together
 from graphuq.errors import SolverError, warn
 from graphuq.ir.graph import Array, Call
 from graphuq.limits import limit

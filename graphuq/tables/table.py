@@ -50,7 +50,7 @@ class DataTable:
         return isinstance(name, str) and bool(places_of(name, self.columns, self._required))
 
     def __repr__(self) -> str:
-        return f"<Table {self.source}: {len(self)} rows of {name_list(self.columns)}>"
+        return f"<DataTable {self.source}: {len(self)} rows of {name_list(self.columns)}>"
 
     def heading(self, name: str) -> str:
         """The column that a name stands for, as the file spells it."""

@@ -10,7 +10,7 @@ from solver_support import MEAN, is_alive, lines, product_model, shell, wait_unt
 from support import model_of
 
 import graphuq as gq
-from graphuq.backends import runs
+from graphuq.backends import run_batch
 from graphuq.solvers import children
 
 
@@ -92,7 +92,7 @@ def test_a_failure_is_reported_and_the_other_runs_are_kept(fault, cause, store, 
 
 @pytest.mark.parametrize("workers", [None, 2])
 def test_a_failure_is_retried_if_asked(tmp_path, workers, monkeypatch):
-    monkeypatch.setattr(runs, "FIRST_PAUSE", 0.01)
+    monkeypatch.setattr(run_batch, "FIRST_PAUSE", 0.01)
     flaky = shell(f'mkdir "{tmp_path}/$1 $2" 2>/dev/null && exit 1', directory=tmp_path)
     result = gq.nipc(product_model(gq.external(flaky, retries=1, cost=1)), 2, structure="full", workers=workers)
     assert (result.mean, result.cost.external_calls) == (pytest.approx(MEAN), {"sh": 8})

@@ -13,7 +13,7 @@ from solver_support import MEAN, lines, product_model, wait_until
 from support import model_of
 
 import graphuq as gq
-from graphuq.backends import runs
+from graphuq.backends import run_batch
 
 pytestmark = pytest.mark.xdist_group("umbridge")
 
@@ -179,7 +179,7 @@ def test_a_parallel_server_gets_as_many_runs_as_are_allowed(serve, concurrency, 
 
 
 def test_retries_wait_longer_each_time(serve, monkeypatch):
-    monkeypatch.setattr(runs, "FIRST_PAUSE", 0.06)
+    monkeypatch.setattr(run_batch, "FIRST_PAUSE", 0.06)
     times = []
 
     def evaluate():
