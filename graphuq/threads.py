@@ -2,15 +2,17 @@
 
 import ctypes
 import importlib
+import math
 import os
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar, copy_context
 from functools import cache
 from numbers import Integral
+from pathlib import Path
 from typing import Any, TypeVar
 
 from graphuq.errors import InputError
@@ -61,9 +63,36 @@ def _wait(futures: Sequence[Future[None]]) -> None:
         pass
 
 
+@cache
+def cpu_quota(process: Path = Path("/proc/self")) -> float:
+    """Return the cores' worth of time that a Linux process's control groups allow it. Containers are limited so."""
+    quotas = [math.inf]
+    with suppress(OSError, ValueError):
+        for folder in _control_groups(process):
+            for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):  # versions 2 and 1
+                with suppress(OSError, ValueError):  # no limit is written "max" in version 2, and -1 in version 1
+                    quota, period = map(int, " ".join((folder / name).read_text() for name in names).split())
+                    quotas += [quota / period] if min(quota, period) > 0 else []
+    return min(quotas)
+
+
+def _control_groups(process: Path) -> Iterator[Path]:
+    """Yield the folders of a process's groups and of their ancestors, whose limits hold too. See cgroups(7)."""
+    groups = [line.split(":", 2) for line in (process / "cgroup").read_text(errors="replace").splitlines()]
+    for line in (process / "mountinfo").read_text(errors="replace").splitlines():
+        _, _, _, root, mount, *_, kind, _, options = line.split(" ")
+        if kind == "cgroup2" or (kind == "cgroup" and "cpu" in options.split(",")):
+            for _, controllers, group in groups:
+                if ("" if kind == "cgroup2" else "cpu") in controllers.split(","):
+                    # A container may see only its own group, mounted as if it were the root.
+                    own = Path(group).relative_to(root) if Path(group).is_relative_to(root) else Path()
+                    yield from (mount / folder for folder in (own, *own.parents))
+
+
 def thread_count(threads: int | None) -> int:
     if threads is None:
-        return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        return math.ceil(min(cores, cpu_quota()))
     if isinstance(threads, bool) or not isinstance(threads, Integral) or threads < 1:
         raise InputError(f"threads must be a whole number from 1 up, or None for all cores, not {threads!r}.")
     return int(threads)
