@@ -38,6 +38,22 @@ def record_interface(folder: Path) -> None:
     (FIXTURES / f"interface_{gq.__version__}.json").write_text(text, encoding="utf-8")
 
 
+def dumped(store: Path) -> str:
+    with closing(sqlite3.connect(store)) as database:
+        marks = [
+            f"PRAGMA {n} = {database.execute(f'PRAGMA {n}').fetchone()[0]};" for n in ("application_id", "user_version")
+        ]
+        return "\n".join([*marks, *database.iterdump(), ""])
+
+
+def record_native_store(folder: Path) -> None:
+    with warnings.catch_warnings(action="ignore", category=gq.GraphUQWarning):
+        for study in stored_studies.NATIVE_STUDIES:
+            stored_studies.STUDIES[study](stored_studies.native_model(), backend="native", store=folder / "all.db")
+    text = f"-- {stored_studies.native_rounding()}\n{dumped(folder / 'all.db')}"
+    (FIXTURES / f"native_store_{gq.__version__}.sql").write_text(text)
+
+
 def record_store(folder: Path) -> None:
     store, cases = folder / "all.db", {}
     for solver, study in stored_studies.CASES:
@@ -50,11 +66,7 @@ def record_store(folder: Path) -> None:
             [(identity,)] = database.execute("SELECT identity FROM solvers")
         runs = result.cost.external_calls["flow"]
         cases[f"{solver} {study}"] = {"identity": identity, "runs": runs, "mean": result.mean, "std": result.std}
-    with closing(sqlite3.connect(store)) as database:
-        marks = [
-            f"PRAGMA {n} = {database.execute(f'PRAGMA {n}').fetchone()[0]};" for n in ("application_id", "user_version")
-        ]
-        (FIXTURES / f"store_{gq.__version__}.sql").write_text("\n".join([*marks, *database.iterdump(), ""]))
+    (FIXTURES / f"store_{gq.__version__}.sql").write_text(dumped(store))
     record = {
         "bytecode": stored_studies.bytecode_digest(),
         "rounding": stored_studies.rounding_digest(),
@@ -65,6 +77,6 @@ def record_store(folder: Path) -> None:
 
 if __name__ == "__main__":
     print(f"Recording graphuq {gq.__version__} from {Path(gq.__file__).parent}")
-    for record in (record_interface, record_store):
+    for record in (record_interface, record_store, record_native_store):
         with tempfile.TemporaryDirectory() as directory:
             record(Path(directory))

@@ -7,8 +7,9 @@ from typing import Protocol
 
 from graphuq import progress
 from graphuq.backends.native.lowering import can_lower
-from graphuq.backends.native.stage import NARROW, WIDE, NativeStage, can_widen, node_count
-from graphuq.backends.native.toolchain import NativeUnavailableError
+from graphuq.backends.native.maths import Maths
+from graphuq.backends.native.stage import WIDE, NativeStage, can_widen, node_count
+from graphuq.backends.native.toolchain import NativeUnavailableError, toolchain
 from graphuq.backends.numpy_stage import Job, NumpyStage
 from graphuq.errors import warn
 from graphuq.ir.graph import Array, Graph
@@ -48,20 +49,24 @@ class _Folded:
 class PlanCode:
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
-        self._stages: dict[tuple[int, int], StageCode] = {}
+        self._stages: dict[tuple[int, int, bool], StageCode] = {}
         self._can_widen = cache(partial(can_widen, plan.graph))
         self._break_even = cache(partial(break_even, plan.graph))
         self._lock = threading.Lock()
 
-    def stage(self, number: int, backend: str, points: float) -> StageCode:
-        """Return a stage's code, for a run over so many points."""
+    def stage(self, number: int, backend: str, points: float, stored: bool = False) -> StageCode:
+        """Return a stage's code, for a run over so many points.
+
+        `stored` says that its values lead to a solver with a store, which finds a run by the exact bits of its
+        arguments. The back ends round differently, so "auto" may then not choose by the number of points.
+        """
         stage = self.plan.stages[number]
-        least = math.inf if backend == "numpy" else self._break_even(stage)
+        least = math.inf if backend == "numpy" or (stored and backend == "auto") else self._break_even(stage)
         if least == math.inf or (backend == "auto" and points < least):
             return self._built(number, 0)
         wide = points >= 2 * WIDE and points * stage.cost.work >= WIDE_WORK and self._can_widen(stage)
         try:
-            return self._built(number, WIDE if wide else NARROW)
+            return self._built(number, WIDE if wide else toolchain().target.lanes, stored)
         except NativeUnavailableError as error:
             if backend == "native":
                 raise NativeUnavailableError(
@@ -70,16 +75,19 @@ class PlanCode:
             warn(f"Native code is not available ({error}), so the slower NumPy back end is used.")
             return self._built(number, 0)
 
-    def _built(self, number: int, lanes: int) -> StageCode:
+    def _built(self, number: int, lanes: int, stored: bool = False) -> StageCode:
         """No lanes means NumPy."""
         with self._lock:
-            if (number, lanes) not in self._stages:
+            if (number, lanes, stored) not in self._stages:
                 stage = self.plan.stages[number]
                 with progress.task("Compiling"):
-                    code = NativeStage(self.plan, stage, lanes) if lanes else NumpyStage(self.plan, stage)
+                    if lanes:
+                        code: StageCode = NativeStage(self.plan, stage, lanes, Maths(toolchain().target, stored))
+                    else:
+                        code = NumpyStage(self.plan, stage)
                 constant = not (stage.axes or stage.inputs or stage.opaque)
-                self._stages[number, lanes] = _Folded(code) if constant else code
-            return self._stages[number, lanes]
+                self._stages[number, lanes, stored] = _Folded(code) if constant else code
+            return self._stages[number, lanes, stored]
 
 
 def break_even(graph: Graph, stage: Stage) -> float:

@@ -31,7 +31,7 @@ class Resources(NamedTuple):
     threads: int
     calls: Calls
     arena: Arena
-    pinned: Container[int] = ()  # the stages that must run here, in NumPy, whatever the back end
+    pinned: Container[int] = ()  # the stages that lead to a store's keys, and so must run here and round as ever
 
 
 class Grid:
@@ -105,7 +105,7 @@ class Grid:
     def prepare(self, number: int) -> StageCode:
         if number not in self.used:
             points = self.expected if self.expected and self.plan.stages[number].axes else self.points[number]
-            self.used[number] = self.code.stage(number, "numpy" if number in self.pinned else self.backend, points)
+            self.used[number] = self.code.stage(number, self.backend, points, number in self.pinned)
         return self.used[number]
 
     def _run(self, number: int, region: Region, buffers: Buffers, threads: int, advance: progress.Advance) -> Array:

@@ -66,9 +66,7 @@ class Session:
 
     def resources(self, plan: Plan, threads: int | None, feeds_solver: bool) -> Resources:
         """`feeds_solver` says that the plan's outputs go on to a solver in another program."""
-        # A store finds a run by the exact bits of its arguments, and the back ends round differently. "auto" chooses
-        # by the number of points, so the stages before a solver are kept on NumPy.
         pinned: Container[int] = ()
-        if self.backend == "auto" and self.calls.store:
+        if self.calls.store:
             pinned = range(len(plan.stages)) if feeds_solver else plan.feeding_externals
         return Resources(self.backend, threads or self.threads, self.calls, self.arena, pinned)

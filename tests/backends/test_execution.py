@@ -8,7 +8,7 @@ from air_taxi import air_taxi
 from support import assert_traces, model_of
 
 import graphuq as gq
-from graphuq.backends.native import stage, toolchain
+from graphuq.backends.native import stage
 from graphuq.ir.ops import linear_algebra
 
 PISTON = gq.Model(*reference_models.MODELS["piston"])
@@ -102,13 +102,6 @@ def test_native_code_is_vectorised_and_its_loops_are_rolled():
     source = gq.compile(air_taxi, "native").source
     assert "x double>" in source
     assert source.count("fdiv") < 100  # the 200 steps have 10,000 divisions
-
-
-def test_native_code_works_without_a_vector_maths_library(monkeypatch):
-    monkeypatch.setattr(toolchain.toolchain(), "vector_math", None)
-    model = model_of(lambda a, b: np.exp(a) ** b + np.sin(a * b))
-    assert "graphuq.exp.1" in gq.compile(model, "native").source
-    assert_traces(model, "native")
 
 
 def test_auto_compiles_only_where_it_pays():

@@ -5,6 +5,7 @@ A Python solver's identity covers its bytecode, so any edit of the solvers here 
 
 import hashlib
 import math
+import platform
 from dataclasses import dataclass
 from functools import partial
 
@@ -128,6 +129,29 @@ CASES = [
 def model_of(solver, inputs=INPUTS, **options):
     node = gq.external(solver, cost=1, name="flow", **options)
     return gq.Model(lambda a, b, c, n: node(a=a, b=b / 2, n=n) * (1 + c), inputs)
+
+
+NATIVE_STUDIES = "nipc", "sparse_grid", "pick_freeze"
+COUPLING = np.random.default_rng(0).random((13, 13))
+
+
+def native_model(identity=None):
+    """Its solver's arguments pass through the maths library and a linear system, whose rounding must not change."""
+    node = gq.external(flow, cost=1, name="flow", identity=identity)
+
+    def model(a, b, c, n):
+        terms = np.exp(a * b), np.log(a + b), np.sin(a * b), np.cos(a - b), a**b, 10**a, np.tanh(a / b), np.log10(b)
+        solution = np.linalg.solve(COUPLING + a * np.eye(13), np.ones(13))
+        return node(a=math.prod(terms), b=solution[0], n=n) * np.exp(c)
+
+    return gq.Model(model, INPUTS)
+
+
+def native_rounding():
+    """Differs where the release's native code may round differently."""
+    from llvmlite.binding import get_host_cpu_features
+
+    return f"{' '.join(platform.libc_ver())}, AVX2 {bool(get_host_cpu_features().get('avx2'))}, {rounding_digest()}"
 
 
 def bytecode_digest():

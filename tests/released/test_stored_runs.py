@@ -65,6 +65,19 @@ def test_a_study_makes_no_new_run(solver, study, released):
     assert (result.mean, result.std) == pytest.approx((recorded["mean"], recorded["std"]), rel=1e-9)
 
 
+@pytest.mark.parametrize("study", stored_studies.NATIVE_STUDIES)
+def test_a_study_on_native_code_makes_no_new_run(study, store):
+    script = (FIXTURES / "native_store_0.1.0.sql").read_text()
+    if not script.startswith(f"-- {stored_studies.native_rounding()}\n"):
+        pytest.skip("the libraries round unlike the recording's")
+    with closing(sqlite3.connect(store)) as database:
+        database.executescript(script)
+        [(identity,)] = database.execute("SELECT identity FROM solvers")
+    with warnings.catch_warnings(action="ignore", category=gq.GraphUQWarning):
+        result = STUDIES[study](stored_studies.native_model(identity), backend="native", store=store)
+    assert (result.settings["backend"], result.cost.external_calls) == ("native", {})
+
+
 @pytest.mark.parametrize("study", STUDIES)
 def test_a_study_keeps_its_points_to_rounding(study, released, store):
     run("function", study, store)

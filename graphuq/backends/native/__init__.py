@@ -1,4 +1,5 @@
 """Native code through LLVM. Start with `stage.py`, which cuts a stage into kernels.
 
 `kernel` prints one function, `lowering` its nodes, and `emitter` their instructions. `toolchain` compiles the text.
+`maths` chooses the code behind `exp` and its kin: a library's, or that of `elementary`.
 """

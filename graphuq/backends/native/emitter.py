@@ -15,10 +15,10 @@ class Value(NamedTuple):
 
 
 class Emitter:
-    """The body of one function. Calling it applies a row of the op table."""
+    """The body of one function. Calling it applies a row of the op table. `maths` serves the `libm.` forms."""
 
-    def __init__(self, lanes: int, declarations: dict[str, str]) -> None:
-        self.lanes, self.declarations = lanes, declarations
+    def __init__(self, lanes: int, declarations: dict[str, str], maths: Any) -> None:
+        self.lanes, self.declarations, self.maths = lanes, declarations, maths
         self.floats, self.booleans = f"<{lanes} x double>", f"<{lanes} x i1>"
         self.lines: list[str] = []
         self.block = "entry"
@@ -70,9 +70,9 @@ class Emitter:
         toolchain().llvm.add_symbol(symbol, address)
 
     def _library_call(self, function: str, values: Sequence[Value]) -> Value:
-        if function == "exp10" and not hasattr(toolchain().scalar_math, function):  # it is a GNU extension
+        if function == "exp10" and not self.maths.has(function):  # it is a GNU extension
             return self("power", 10.0, *values)
-        symbol, width = toolchain().math_symbol(function, len(values))
+        symbol, width = self.maths.symbol(function, len(values))
         kind = f"<{width} x double>" if width > 1 else "double"
 
         def call(parts: list[str]) -> str:

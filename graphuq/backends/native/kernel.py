@@ -27,11 +27,8 @@ class Place(NamedTuple):
 
 
 class Kernel:
-    def __init__(
-        self, graph: Graph, places: Mapping[int, Place], lanes: int, pool: ConstantPool, declarations: dict[str, str]
-    ):
-        self.graph, self.places = graph, places
-        self.emit = Emitter(lanes, declarations)
+    def __init__(self, graph: Graph, places: Mapping[int, Place], emit: Emitter, pool: ConstantPool) -> None:
+        self.graph, self.places, self.emit = graph, places, emit
         self.scratch = Scratch(self.emit, self._word(SCRATCH, "ptr"))
         self.lowering = Lowering(self.emit, self.scratch, pool, self._word(POOL, "ptr"), self._word(STOP, "ptr"))
         self._starts: dict[int, tuple[list[str], str]] = {}

@@ -14,8 +14,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from graphuq.backends.native.emitter import Emitter
 from graphuq.backends.native.kernel import Kernel, Place
 from graphuq.backends.native.lowering import can_lower
+from graphuq.backends.native.maths import Maths
 from graphuq.backends.native.memory import ConstantPool
 from graphuq.backends.native.toolchain import library
 from graphuq.backends.numpy_stage import (
@@ -34,7 +36,7 @@ from graphuq.passes.cost import count_operations
 from graphuq.passes.plan import Plan, Stage, layout
 from graphuq.threads import interruptible, run_blocks, stoppable
 
-NARROW, WIDE = 4, 16  # lanes
+WIDE = 16  # lanes
 LONGEST_KERNEL, LONGEST_WIDE_KERNEL = 1000, 500  # nodes
 LARGEST_WIDE_ARRAY = 1024
 SHORTEST_ROW = 512  # points; a row's tables of offsets should still fit in the cache
@@ -106,7 +108,7 @@ def _address(values: Array) -> int:
 
 
 class NativeStage:
-    def __init__(self, plan: Plan, stage: Stage, lanes: int) -> None:
+    def __init__(self, plan: Plan, stage: Stage, lanes: int, maths: Maths) -> None:
         self.graph, self.stage, self.lanes = plan.graph, stage, lanes
         self.segments = segments(plan.graph, stage)
         self.uses_blas = any(uses_blas(plan.graph, segment.nodes) for segment in self.segments if not segment.native)
@@ -125,13 +127,13 @@ class NativeStage:
         declarations: dict[str, str] = {}
         for number, segment in enumerate(self.segments):
             if segment.native:
-                kernel = Kernel(plan.graph, self.places, self.lanes, pool, declarations)
+                kernel = Kernel(plan.graph, self.places, Emitter(lanes, declarations, maths), pool)
                 definitions.append(kernel.source(f"kernel{number}", segment.nodes, segment.wanted))
                 self.scratch_size = max(self.scratch_size, kernel.scratch.vectors * self.lanes)
         self.source, self.pool = "\n\n".join([*definitions, "\n".join(declarations.values())]), pool.words()
         self._geometry = lru_cache(maxsize=8)(self._find_geometry)
         self.pool_address = _address(self.pool)
-        self.library = library(self.source)
+        self.library = library(self.source, maths.target)
         self.functions: list[Callable[..., Any]] = [
             self.library.kernel(f"kernel{n}") if s.native else numpy_function(plan.graph, s.given, s.nodes, s.wanted)
             for n, s in enumerate(self.segments)
