@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 
 from graphuq.compiler.emulation.effects import Effect, Effects, named, outside_message
-from graphuq.diagnostics import Code, Diagnostic
-from graphuq.errors import warn
+from graphuq.diagnostics import Code, Diagnostic, issue
 from graphuq.ir.graph import Array
 from graphuq.results.statistics import AnyStatistics, Estimated, Statistics
 from graphuq.results.tails import Sample
@@ -102,10 +101,14 @@ def diagnostics_of(effects: Effects) -> list[Diagnostic]:
     return found + [Diagnostic(Code.NO_ERROR_ESTIMATE, message.format(named(source))) for source in effects.hidden]
 
 
-def warn_of_far_tail(details: Mapping[str, Any], probabilities: Array) -> None:
-    """Warn if much of the smallest of these tails may lie where an emulator extrapolates."""
+def warn_of_far_tail(details: Mapping[str, Any], probabilities: Array) -> list[Diagnostic]:
+    """Warn if much of the smallest of these tails may lie where an emulator extrapolates, and return the warnings."""
     tails = np.minimum(probabilities, 1 - probabilities)
     tail = float(np.min(tails, where=tails > 0, initial=1.0))
-    for entry in details[DETAIL]["outside"] if DETAIL in details else ():
-        if TAIL_SHARE * tail < entry["probability"] <= MOST_OUTSIDE:
-            warn(outside_message(f"Much of a tail of {tail:.2g} may lie", entry["emulator"]))
+    found = [
+        Diagnostic(Code.EXTRAPOLATION, outside_message(f"Much of a tail of {tail:.2g} may lie", entry["emulator"]))
+        for entry in (details[DETAIL]["outside"] if DETAIL in details else ())
+        if TAIL_SHARE * tail < entry["probability"] <= MOST_OUTSIDE
+    ]
+    issue(found)
+    return found

@@ -86,6 +86,24 @@ def extrapolation_warnings(traced: Program, space: Space, columns: Sequence[Arra
     return [outside_message(f"{m.sum():,} of {count:,} points lie", named(s)) for s, m in marked.items() if m.any()]
 
 
+def changes_at(traced: Program, space: Space, columns: Sequence[Array]) -> tuple[Array, Array]:
+    """Return the outputs at some points, and how far the emulators' errors move them; both by point and component.
+
+    An output behind a solver is NaN.
+    """
+    found, program, _ = _probe_of(traced)
+    count, fixed = len(columns[0]), [space.fixed[name] for name in traced.parameters]
+
+    def at(gains: Array) -> Array:
+        values = values_at(program, space, [*fixed, *gains], columns, count)
+        parts = zip(found.observed, found.direct, traced.outputs, strict=True)
+        return np.hstack([values[p[0]] if direct else np.full((count, o.size), np.nan) for p, direct, o in parts])
+
+    with np.errstate(all="ignore"):
+        base = at(np.zeros(len(found.emulators)))
+        return base, np.sum([abs(at(unit) - base) for unit in np.eye(len(found.emulators))], axis=0)
+
+
 def effects_of(traced: Program, space: Space) -> Effects:
     found, program, _ = _probe_of(traced)
     pilot, fixed = (

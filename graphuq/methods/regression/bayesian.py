@@ -38,7 +38,7 @@ class BayesianFit(NamedTuple):
     std_error: float
 
 
-class _Process:
+class Process:
     """`tables` has each input's polynomials from degree 1, by degree and point."""
 
     def __init__(self, tables: Sequence[Array], values: Array) -> None:
@@ -52,14 +52,21 @@ class _Process:
     def factors(self, variances: Sequence[Array]) -> Array:
         return np.array([1 + (table.T * v) @ table for table, v in zip(self.tables, variances, strict=True)])
 
-    def inverse(self, kernel: Array, parameters: Array) -> tuple[Array, float]:
-        """Return the inverse of the kernel with its nugget, and the logarithm of its determinant."""
+    def cholesky(self, kernel: Array, parameters: Array) -> Array:
+        """Return the lower factor of the kernel with its nugget."""
         from scipy.linalg import lapack
 
         nugget = np.exp(parameters[-1]) + 1e-12 * np.diag(kernel)
         factor, failed = lapack.dpotrf(kernel + np.diag(nugget), lower=True)
         if failed:
             raise np.linalg.LinAlgError
+        return factor
+
+    def inverse(self, kernel: Array, parameters: Array) -> tuple[Array, float]:
+        """Return the inverse of the kernel with its nugget, and the logarithm of its determinant."""
+        from scipy.linalg import lapack
+
+        factor = self.cholesky(kernel, parameters)
         lower = lapack.dpotri(factor, lower=True)[0]
         return lower + np.tril(lower, -1).T, 2 * np.log(np.diag(factor)).sum()
 
@@ -82,20 +89,22 @@ class _Process:
         value = (count * np.log(signal) + logarithm + apart @ apart) / 2
         return value, np.append(gradient, np.exp(parameters[-1]) * np.trace(slope))
 
-    def optimum(self, starts: Sequence[Sequence[float]]) -> Array:
+    def optimum(self, starts: Sequence[Sequence[float] | Array]) -> Array:
+        """A start has one value for each kind of parameter, or is an earlier optimum."""
         from scipy.optimize import minimize
 
         repeats = [len(self.tables)] * 2 + [1]
         settings = {"jac": True, "method": "L-BFGS-B", "bounds": np.repeat(BOUNDS, repeats, axis=0)}
         options = {"maxiter": 80, "ftol": 1e-5}
-        found = [minimize(self.objective, np.repeat(start, repeats), options=options, **settings) for start in starts]
+        whole = (np.repeat(start, repeats) if len(start) == len(BOUNDS) else start for start in starts)
+        found = [minimize(self.objective, start, options=options, **settings) for start in whole]
         return min(found, key=lambda result: result.fun).x
 
 
 def fit_bayesian(germs: Sequence[Germ], points: Array, values: Array, caps: Sequence[int], seed: int) -> BayesianFit:
     """The values have a spread of about 1. `caps` has the highest degree that the points allow each input."""
     rows = zip(germs, points.T, caps, strict=True)
-    process = _Process([germ.polynomials(column, min(cap, DEGREE))[1:] for germ, column, cap in rows], values)
+    process = Process([germ.polynomials(column, min(cap, DEGREE))[1:] for germ, column, cap in rows], values)
     parameters = process.optimum(STARTS)
     variances = process.variances(parameters)
     kernel = process.factors(variances).prod(axis=0)
@@ -131,12 +140,12 @@ def fit_bayesian(germs: Sequence[Germ], points: Array, values: Array, caps: Sequ
     return BayesianFit(terms, coefficients, left_over, loo, validation, of_mean, float(of_std))
 
 
-def _cross_validated(process: _Process, seed: int) -> float:
+def _cross_validated(process: Process, seed: int) -> float:
     """Each fold has its own parameters, since those of all the runs have seen the ones that it leaves out."""
     order, residuals = np.random.default_rng(seed).permutation(len(process.values)), []
     for fold in np.array_split(order, FOLDS):
         kept = np.setdiff1d(order, fold)
-        parameters = _Process([table[:, kept] for table in process.tables], process.values[kept]).optimum(STARTS[:1])
+        parameters = Process([table[:, kept] for table in process.tables], process.values[kept]).optimum(STARTS[:1])
         inverse = process.inverse(process.factors(process.variances(parameters)).prod(axis=0), parameters)[0]
         residuals.append((inverse @ process.values / np.diag(inverse))[fold])  # each left out alone
     return float(root_mean_square(np.concatenate(residuals)))

@@ -5,7 +5,7 @@ from scipy import optimize
 from scipy.stats import qmc
 
 import graphuq as gq
-from graphuq.methods.regression.bayesian import _Process
+from graphuq.methods.regression.bayesian import Process
 
 
 @pytest.fixture(scope="module")
@@ -33,7 +33,7 @@ def test_a_sparse_polynomial_keeps_its_short_expansion(runs):
 def test_the_gradient_of_the_likelihood_equals_differences():
     generator = np.random.default_rng(0)
     germ, points = gq.Uniform(0, 1).germ, generator.uniform(-1.7, 1.7, (3, 25))
-    process = _Process([germ.polynomials(column, 6)[1:] for column in points], np.sin(points.sum(axis=0)))
+    process = Process([germ.polynomials(column, 6)[1:] for column in points], np.sin(points.sum(axis=0)))
     parameters = generator.normal(-2, 0.5, 7)
     expected = optimize.approx_fprime(parameters, lambda x: process.objective(x)[0], 1e-6)
     np.testing.assert_allclose(process.objective(parameters)[1], expected, atol=1e-4)
