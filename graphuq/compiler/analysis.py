@@ -9,7 +9,7 @@ import numpy as np
 from graphuq import display, progress
 from graphuq.compiler.emulation.savings import Savings, savings
 from graphuq.compiler.programs import code_of, cost_by_dependency, program_for
-from graphuq.compiler.stage_graph import draw_stages
+from graphuq.compiler.stage_graph import draw_stages, stage_graph, uses_of
 from graphuq.compiler.strategy import Strategy, choose, factor_program, factorisation_of, obstacle
 from graphuq.frontend.model import Model, space_of
 from graphuq.frontend.program import unflatten
@@ -81,7 +81,7 @@ class Analysis(display.Displayed):
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
         """Draw the stages, each with the number of times that it is evaluated, and the values passed between them."""
-        return draw_stages(*self._plan, self._space.names, self._title, ax)
+        return draw_stages(stage_graph(uses_of(*self._plan), self._space.names), self._title, ax)
 
     def plot_emulation(self, stage: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
         """Draw the runs that `emulate` would make of a stage, by default the first, among a sample of its arguments."""

@@ -16,7 +16,7 @@ from graphuq import progress
 from graphuq.backends.arena import Arena
 from graphuq.backends.externals import Calls
 from graphuq.compiler.asked_points import FEWEST_POINTS, MOST_POINTS, OFFER
-from graphuq.compiler.cost import Cost, cost_of, stage_runs
+from graphuq.compiler.cost import Cost, cost_of, largest_grid, stage_runs
 from graphuq.compiler.evaluation import Evaluation, scattered
 from graphuq.compiler.failures import failed_points
 from graphuq.compiler.forecast import Forecast, forecast
@@ -28,11 +28,12 @@ from graphuq.compiler.session import ExecutionOptions, Session
 from graphuq.compiler.skipping import SkippingEvaluator
 from graphuq.compiler.solver_states import call_states, require_stored_apart, require_unchanged
 from graphuq.compiler.stage_cache import Block, BlockPoints, CachedStage, Piece, StageCache
+from graphuq.compiler.stage_graph import StageUse, stage_graph
 from graphuq.errors import EvaluationError, GraphUQError, InputError, NewPathError
 from graphuq.frontend.model import Model, program_of, space_of
 from graphuq.frontend.program import Program, unflatten
 from graphuq.frontend.retracing import Retracing, retracing
-from graphuq.ir.graph import Array, Call, mask_of
+from graphuq.ir.graph import Array, Call, bits, mask_of
 from graphuq.limits import format_count
 from graphuq.passes.cost import SECONDS_PER_ADDITION
 from graphuq.passes.plan import Groups
@@ -337,12 +338,18 @@ class Engine:
         self._session.evaluations.clear()
 
     def cost(self) -> Cost:
-        return cost_of(
-            stage_runs(self._session.evaluations.values()), self.runs.items(), sum(self.runs.values()), self.calls
-        )
+        evaluations = self._session.evaluations.values()
+        graph = stage_graph(largest_grid(evaluations), self.space.names)
+        return cost_of(stage_runs(evaluations), self.runs.items(), sum(self.runs.values()), self.calls, graph)
 
     def cost_of_stages(
         self, counts: Mapping[CachedStage, int], runs: Iterable[tuple[TracedModel, float]], points: int
     ) -> Cost:
         """Return the cost of cached stages at so many points each, whether this study or an earlier one ran them."""
-        return cost_of(((s.cost, s.operations, count) for s, count in counts.items()), runs, points, self.calls)
+        places = {s: place for place, s in enumerate(sorted(counts, key=lambda stage: len(stage.with_ancestors)))}
+        uses = [
+            StageUse(bits(s.mask), counts[s], s.cost, bool(s.solvers), [places[e] for e in s.earlier if e in places])
+            for s in places
+        ]
+        graph = stage_graph(uses, self.space.names)
+        return cost_of(((s.cost, s.operations, count) for s, count in counts.items()), runs, points, self.calls, graph)

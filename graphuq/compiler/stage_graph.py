@@ -1,11 +1,12 @@
-"""A plan's stages as a picture."""
+"""The stages of a plan or a study, as plain data that a result can save, and as a picture."""
 
 import textwrap
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from graphuq import drawing
 from graphuq.limits import format_count
+from graphuq.passes.cost import OperationCount
 from graphuq.passes.plan import Plan
 
 if TYPE_CHECKING:
@@ -14,21 +15,54 @@ if TYPE_CHECKING:
 MOST_STAGES, MOST_COLUMNS = 20, 6
 COLUMN_INCHES, ROW_INCHES = 1.45, 1.0
 
+StageGraph = dict[str, Any]
 
-def draw_stages(plan: Plan, points: Sequence[int], names: Sequence[str], title: str, ax: "Axes | None") -> "Axes":
-    """Of a large plan, the costliest stages are drawn, and an arrow may then pass through those left out."""
+
+class StageUse(NamedTuple):
+    variables: Sequence[int]
+    evaluations: int
+    cost: OperationCount  # of one evaluation
+    has_solver: bool
+    sources: Sequence[int]  # the places of the earlier stages that it reads
+
+
+def uses_of(plan: Plan, evaluations: Sequence[int]) -> list[StageUse]:
+    return [
+        StageUse(plan.variables(stage), count, stage.cost, stage.opaque, [join.stage for join in stage.joins])
+        for stage, count in zip(plan.stages, evaluations, strict=True)
+    ]
+
+
+def stage_graph(uses: Sequence[StageUse], names: Sequence[str]) -> StageGraph:
+    """Keep the costliest stages. An edge may then pass through those left out."""
+    working = [place for place, use in enumerate(uses) if use.cost.nodes and use.evaluations]
+    shown = sorted(sorted(working, key=lambda place: -(uses[place].cost * uses[place].evaluations).work)[:MOST_STAGES])
+    numbers, sources = {place: number for number, place in enumerate(shown)}, list[set[int]]()
+    for use in uses:
+        sources.append({s for place in use.sources for s in ([numbers[place]] if place in numbers else sources[place])})
+    stages = [
+        {
+            "inputs": _wrapped([names[variable] for variable in use.variables]),
+            "evaluations": use.evaluations,
+            "operations": use.cost.operations,
+            "solver": use.has_solver,
+            "sources": sorted(sources[place]),
+        }
+        for place, use in ((place, uses[place]) for place in shown)
+    ]
+    return {"count": len(working), "stages": stages}
+
+
+def _wrapped(names: list[str]) -> list[str]:
+    return textwrap.wrap(", ".join(names[:66]) or "no input", 22, max_lines=3, placeholder=f" … ({len(names)})")
+
+
+def draw_stages(found: StageGraph, title: str, ax: "Axes | None") -> "Axes":
     import networkx
 
-    working = [number for number, stage in enumerate(plan.stages) if stage.nodes]
-    shown = sorted(sorted(working, key=lambda n: -(plan.stages[n].cost * points[n]).work)[:MOST_STAGES])
-    graph = networkx.DiGraph()
-    graph.add_nodes_from(shown)
-    sources: list[set[int]] = []
-    for number, stage in enumerate(plan.stages):
-        sources.append(
-            {s for join in stage.joins for s in ([join.stage] if join.stage in graph else sources[join.stage])}
-        )
-        graph.add_edges_from((source, number) for source in sorted(sources[-1]) if number in graph)
+    graph, stages = networkx.DiGraph(), found["stages"]
+    graph.add_nodes_from(range(len(stages)))
+    graph.add_edges_from((source, number) for number, stage in enumerate(stages) for source in stage["sources"])
     graph = networkx.transitive_reduction(graph)
     rows = _rows(graph, list(networkx.topological_generations(graph.reverse()))[::-1])
     columns = max(map(len, rows), default=1)
@@ -36,27 +70,25 @@ def draw_stages(plan: Plan, points: Sequence[int], names: Sequence[str], title: 
     boxes = {}
     for depth, row in enumerate(rows):
         for place, number in enumerate(row):
-            stage = plan.stages[number]
-            inputs = [names[position] for position in plan.variables(stage)]
-            lines = textwrap.wrap(", ".join(inputs) or "no input", 22, max_lines=3, placeholder=f" … ({len(inputs)})")
-            lines.append(f"{format_count(points[number])} × {format_count(stage.cost.operations)} ops")
+            stage = stages[number]
+            counts = f"{format_count(stage['evaluations'])} × {format_count(stage['operations'])} ops"
             style = {
                 "boxstyle": "round,pad=0.35",
-                "fc": "#fbe8d0" if stage.opaque else drawing.PALE,
+                "fc": "#fbe8d0" if stage["solver"] else drawing.PALE,
                 "ec": drawing.GREY,
             }
-            text = "\n".join(map(drawing.label, lines))
+            text = "\n".join(map(drawing.label, [*stage["inputs"], counts]))
             x = (place + 0.5) / len(row)
             boxes[number] = ax.text(x, -depth, text, ha="center", va="center", fontsize=7.5, bbox=style, zorder=3)
     for source, target in graph.edges:
         arrow = {"arrowstyle": "-|>", "color": drawing.GREY, "lw": 0.8}
         ends = {"xycoords": boxes[target], "textcoords": boxes[source]}
         ax.annotate("", (0.5, 1), (0.5, 0), arrowprops=arrow | {"shrinkA": 3, "shrinkB": 3}, **ends)  # type: ignore[arg-type]
-    if not shown:
+    if not stages:
         ax.text(0.5, 0, "The model has no operations.", ha="center")
     ax.set(xlim=(0, 1), ylim=(0.5 - max(len(rows), 1), 0.5))
     ax.set_axis_off()
-    part = f"{len(shown)} of {len(working)} stages" if len(shown) < len(working) else "evaluations × size"
+    part = f"{len(stages)} of {found['count']} stages" if len(stages) < found["count"] else "evaluations × size"
     return drawing.finish(ax, f"{title}: {part}", "")
 
 

@@ -20,7 +20,7 @@ def _element(name: str, index: tuple[int, ...]) -> str:
 
 def design_tables(result: ResultFields, most: int) -> list[Table]:
     details, tables = result._details, []
-    if result.method == "optimize":
+    if "design" in details:
         rows = [
             [_element(name, i), *(f"{np.asarray(v)[i]:.6g}" for v in (value, *result.settings["bounds"][name]))]
             for name, value in details["design"].items()

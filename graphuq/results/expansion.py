@@ -14,6 +14,7 @@ from graphuq.threads import serial_blas
 
 ROUNDING = 4 * np.finfo(float).eps
 EXACT = 1e-30  # the share of the variance that a surrogate may drop: rounding noise
+UNSEEN_SHARE = 1e-12  # of the variance: a smaller Sobol index is rounding
 MOST_SUMMED = 16  # axes. A sum over them keeps a tiny total index accurate, but takes the square of their number.
 CACHED_VALUES, MOST_VALUES = 1 << 18, 1 << 22  # of a block: two megabytes about fit in a core's cache
 FEWEST_POINTS = 256  # in a block, to repay the calls of NumPy

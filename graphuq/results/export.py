@@ -1,6 +1,5 @@
 """A Result as JSON, and its tables as CSV files and data frames."""
 
-import dataclasses
 import json
 import math
 from collections.abc import Callable, Mapping
@@ -44,11 +43,16 @@ def as_json(result: ResultFields) -> dict[str, Any]:
     for field in ("mean", "std", "variance", *INDICES, *GROUP_INDICES):
         if (values := summary.by_output(result, field, interval=True)) is not None:
             data[f"{field}_interval"] = unflatten(result._outputs, values)
-    data |= {"cost": dataclasses.asdict(result.cost), "warnings": summary.warnings_of(result)}
+    data |= {
+        "cost": _public(vars(result.cost)),
+        "warnings": [*summary.warnings_of(result), *summary.shape_warnings(result)],
+    }
     data |= {"inputs": {name: repr(d) for name, d in result._space.variables.items()}, "versions": result.versions}
-    return _plain(
-        data | {name: value for name, value in result._details.items() if name not in data and name[0] != "_"}
-    )
+    return _plain(data | {name: value for name, value in _public(result._details).items() if name not in data})
+
+
+def _public(fields: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in fields.items() if name[0] != "_"}
 
 
 def json_text(data: Any) -> str:

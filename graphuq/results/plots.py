@@ -17,6 +17,7 @@ from graphuq.limits import format_count
 from graphuq.probability.space import suggestion
 from graphuq.results import tails
 from graphuq.results.designs import plot_optimization
+from graphuq.results.expansion import UNSEEN_SHARE
 from graphuq.results.main_effects import main_effect
 from graphuq.results.tail_queries import TailQueries, spaced_components
 
@@ -26,7 +27,6 @@ if TYPE_CHECKING:
 Component = int | tuple[int, ...] | None
 
 MOST_ATOMS, MOST_BARS, MOST_CURVES = 40, 15, 6
-UNSEEN_SHARE = 1e-12  # of the variance: rounding
 HIDDEN_TAIL = 0.001  # a heavy tail would otherwise squeeze the body into one bar
 
 

@@ -6,11 +6,12 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from graphuq import display, drawing
+from graphuq.compiler.stage_graph import draw_stages
 from graphuq.diagnostics import Topic
 from graphuq.display import Block, Table, printable
 from graphuq.errors import GraphUQWarning, LimitError, NotComputedError
@@ -18,14 +19,22 @@ from graphuq.files import FilePath, check_writable, replacing
 from graphuq.limits import format_count
 from graphuq.probability.description import input_tables
 from graphuq.results import failures, plots, summary, tails
+from graphuq.results.answer import answer
 from graphuq.results.designs import design_tables
 from graphuq.results.export import table_of
 from graphuq.results.statistics import Statistics
 from graphuq.results.summary import component_labels
 from graphuq.results.tail_queries import MOST_LISTED, TailQueries
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 SHARES = np.array([0.01, 0.05, 0.5, 0.95, 0.99])
 MOST_PLOTTED, MOST_ROWS, MOST_INPUTS = 12, 50, 500  # outputs; components or indices of one output; inputs
+STAGES = (
+    "Each box below is a stage: the operations that depend on the same inputs. It ran only at the distinct values of "
+    "those inputs. An orange stage calls a solver. If the study used several tensor grids, this is the largest."
+)
 
 
 class Section(NamedTuple):
@@ -36,7 +45,7 @@ class Section(NamedTuple):
 
 
 def report(result: TailQueries, path: FilePath) -> None:
-    """Write one HTML page with the inputs, statistics, warnings, plots, cost and settings. It loads nothing else."""
+    """Write one HTML page with the answer, warnings, tables, plots, cost and settings. It loads nothing else."""
     import jinja2
     from markupsafe import Markup
 
@@ -45,9 +54,10 @@ def report(result: TailQueries, path: FilePath) -> None:
     environment.filters["html"] = lambda block: Markup(display.html(block))
     template = environment.from_string(Path(__file__).with_suffix(".html").read_text(encoding="utf-8"))
     with warnings.catch_warnings(action="ignore", category=GraphUQWarning):  # the page lists them
-        sections = _sections(result)
+        opening, sections = answer(result), _sections(result)
     page = template.render(
         name=printable(result._name),
+        answer=list(map(printable, opening)),
         headline=list(map(printable, result._headline or [result.method])),
         warnings=list(map(printable, dict.fromkeys([*summary.warnings_of(result), *result._messages(Topic.TAILS)]))),
         sections=sections,
@@ -78,15 +88,16 @@ def _sections(result: TailQueries) -> list[Section]:
     versions = Table(["Software", "Version"], list(result.versions.items()), (0, 1))
     settings = [["method", result.method], *([name, repr(value)] for name, value in result.settings.items())]
     notes = [_about_errors(result), *map(printable, summary.notes(result))]
+    savings, stages = _savings(result), drawn(_plot_stages)
     sections = [
-        Section("Inputs", input_tables(result._space, MOST_INPUTS)),
         Section("Statistics", [*design_tables(result, MOST_ROWS), summary.moments_table(result, MOST_ROWS), *notes]),
         Section("Failed runs", failures.report_blocks(result, MOST_ROWS)),
         Section("Quantiles", _quantiles(result)),
         Section("Sensitivity", [*indices, *_groups(result)]),
         *([Section("Plots", [rest]), *outputs] if outputs else []),
+        Section("Inputs", input_tables(result._space, MOST_INPUTS)),
         Section("The run", _fidelities(result), drawn(plots.plot_convergence, plots.plot_fidelities)),
-        Section("What the compiler saved", _savings(result)),
+        Section("What the compiler saved", [*savings, STAGES] if stages else savings, stages),
         Section("To repeat the run", [Table(["Setting", "Value"], settings, (0, 1)), versions]),
     ]
     return [section for section in sections if section.blocks or section.plots]
@@ -149,6 +160,12 @@ def _ratio(ours: float, naive: float) -> str:
     if not ours:
         return ""
     return f"{format_count(round(naive) // round(ours))}×" if 1000 * ours < naive < np.inf else f"{naive / ours:.3g}×"
+
+
+def _plot_stages(result: TailQueries, ax: "Axes") -> "Axes":
+    if not (graph := result.cost._stages) or graph["count"] < 2:
+        raise NotComputedError("The study ran the model as one stage.")
+    return draw_stages(graph, "Stages", ax)
 
 
 def _savings(result: TailQueries) -> list[Block]:

@@ -17,6 +17,7 @@ from graphuq.frontend.program import Output
 from graphuq.limits import format_count
 from graphuq.results import failures
 from graphuq.results.designs import design_tables
+from graphuq.results.expansion import UNSEEN_SHARE
 from graphuq.results.fields import ResultFields
 from graphuq.results.statistics import Statistics
 
@@ -40,10 +41,14 @@ def component_labels(output: Output) -> Iterator[tuple[tuple[int, ...], str]]:
 
 
 def warnings_of(result: ResultFields) -> list[str]:
-    messages = [*result.warnings, *result._messages(Topic.INDICES)]
+    return [*result.warnings, *result._messages(Topic.INDICES)]
+
+
+def shape_warnings(result: ResultFields) -> list[str]:
+    """A summary has these as notes, since it shows skewness and kurtosis without being asked for them."""
     with suppress(NotComputedError):
-        messages += result._messages(Topic.SHAPE)
-    return messages
+        return result._messages(Topic.SHAPE)
+    return []
 
 
 def notes(result: ResultFields) -> list[str]:
@@ -53,7 +58,7 @@ def notes(result: ResultFields) -> list[str]:
         if statistics.constant.any():
             subject = output.label if statistics.constant.all() else f"part of {output.label}"
             found.append(f"{subject} is constant, so it has no variance to share out and its indices are NaN.")
-    return found
+    return found + shape_warnings(result)
 
 
 def blocks(result: ResultFields) -> list[Block]:
@@ -112,4 +117,5 @@ def _indices_table(result: ResultFields, most: int, prefix: str, heading: str) -
 
 
 def _index(share: Any) -> str:
-    return f"{share:.4f}" + (f" ± {share.error:.2g}" if 0 < getattr(share, "error", 0) < math.inf else "")
+    text = "0" if abs(share) < UNSEEN_SHARE else f"{share:.1e}" if abs(share) < 1e-3 else f"{share:.4f}"
+    return text + (f" ± {share.error:.2g}" if 0 < getattr(share, "error", 0) < math.inf else "")

@@ -94,7 +94,7 @@ def test_every_argument_of_every_method_has_an_option():
 def test_a_result_is_saved_shown_reported_and_used_as_a_cheap_model(command, tmp_path):
     status, printed, _ = command("run m.py:fine --level 3 --save r.npz")
     assert (status, command("show r.npz --report r.html")[1]) == (0, printed)
-    assert (tmp_path / "r.html").read_text(encoding="utf-8").count("<svg") == 4
+    assert (tmp_path / "r.html").read_text(encoding="utf-8").count("<svg") == 5
     data = json.loads(command("run m.py:fine r.npz --method mfmc --budget 200 --costs 1,0.01 --json")[1])
     assert data["allocation"][1] > 1000
     command("fit runs.csv --model m.py:coarse --save fit.npz")

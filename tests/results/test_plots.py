@@ -128,7 +128,7 @@ class Page(HTMLParser):
         (self.plotted if self.tags[-1:] == ["text"] else self.text).append(data)
 
 
-@pytest.mark.parametrize(("method", "plots"), [("misc", 8), ("mfmc", 6), ("fit_pce", 4), ("integrate", 1)])
+@pytest.mark.parametrize(("method", "plots"), [("misc", 9), ("mfmc", 6), ("fit_pce", 4), ("integrate", 2)])
 def test_a_report_stands_alone_and_keeps_names_as_text(method, plots, tmp_path):
     before = dict(matplotlib.rcParams)
     study(method).report(tmp_path / "report.html")
