@@ -1,0 +1,121 @@
+"""Design points: the points of a limit state that are locally nearest the origin of standard normal space.
+
+All starts advance together, by the HL-RF iteration with a line search (Zhang and Der Kiureghian, 1995).
+"""
+
+import math
+from collections.abc import Callable
+from itertools import compress
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from graphuq.ir.graph import Array
+
+STEP_LENGTHS = 0.5 ** np.array([0, 1, 2, 3, 5, 7])
+LONGEST_STEP, MOST_STEPS = 4.0, 40
+CONVERGED, NEARLY_CONVERGED = 1e-3, 0.03  # the length of the next step; the index errs by about its square
+SAME = 0.2  # points this near each other are one
+PROBES = 6
+REACH = 20.0  # an index of 20 is a probability of 1e-89, whose square a float still holds
+NEGLIGIBLE = 1e-4  # a point whose first-order probability is below this share of the largest is dropped
+
+
+class Differentiable(Protocol):
+    discrete: Array
+    gradient_runs: int
+
+    def by_mode(self, points: Array) -> Array: ...
+
+    def gradients(self, points: Array, modes: Array) -> tuple[Array, Array]: ...
+
+
+class DesignPoint(NamedTuple):
+    point: Array
+    direction: Array  # the unit normal that points into failure
+    mode: int
+
+    @property
+    def reliability_index(self) -> float:
+        """It is negative if the origin is on the failing side."""
+        return math.copysign(float(np.linalg.norm(self.point)), self.point @ self.direction)
+
+
+def upper_tail(score: float) -> float:
+    return math.erfc(score / math.sqrt(2)) / 2
+
+
+def search(state: Differentiable, starts: Array, modes: Array, affords: Callable[[int], bool]) -> list[DesignPoint]:
+    """Return where these starts lead, each for its mode. `affords` says whether so many more runs may be made."""
+    points, found = starts, list[DesignPoint]()
+    for remaining in reversed(range(MOST_STEPS)):
+        if not (len(points) and affords(len(points) * (state.gradient_runs + len(STEP_LENGTHS)))):
+            break
+        margins, gradients = state.gradients(points, modes)
+        with np.errstate(all="ignore"):
+            norms = np.linalg.norm(gradients, axis=1)
+            directions, distances = -gradients / norms[:, None], margins / norms
+            targets = directions * (np.sum(directions * points, axis=1) + distances)[:, None]
+            steps = np.where(state.discrete, 0.0, targets - points)
+            lengths = np.linalg.norm(steps, axis=1)
+        moving = np.flatnonzero(np.isfinite(lengths) & (lengths > CONVERGED) & (remaining > 0))
+        moved = points.copy()
+        if len(moving):
+            parts = (array[moving] for array in (points, steps, modes, margins, norms))
+            moved[moving] = _line_search(state, *parts)
+        going = (moved != points).any(axis=1) & (abs(np.sum(moved * directions, axis=1)) < REACH)
+        for row in np.flatnonzero(~going & (lengths < NEARLY_CONVERGED)):
+            found.append(DesignPoint(points[row] + distances[row] * directions[row], directions[row], int(modes[row])))
+        rows = np.flatnonzero(going)
+        rows = rows[_distinct(np.column_stack([moved[rows], modes[rows]]))]
+        points, modes = moved[rows], modes[rows]
+    return found
+
+
+def is_continuum(
+    state: Differentiable, found: list[DesignPoint], generator: np.random.Generator, affords: Callable[[int], bool]
+) -> bool:
+    """Say whether starts beside the first of these points end at new ones, as they do on a ring."""
+    points, modes = (np.array([getattr(p, name) for p in found[:PROBES]]) for name in ("point", "mode"))
+    shifts = generator.standard_normal(points.shape) * ~state.discrete
+    ends = search(state, points + 4 * SAME * shifts / np.linalg.norm(shifts, axis=1, keepdims=True), modes, affords)
+    return sum(np.linalg.norm(points - end.point, axis=1).min() > SAME for end in ends) > PROBES / 2
+
+
+def _line_search(
+    state: Differentiable, points: Array, steps: Array, modes: Array, margins: Array, norms: Array
+) -> Array:
+    """Return the point of least merit along each step, which may be its start."""
+    lengths = np.linalg.norm(steps, axis=1, keepdims=True)
+    steps = steps * np.minimum(LONGEST_STEP / lengths, 1)
+    trials = points + np.append(0, STEP_LENGTHS)[:, None, None] * steps
+    found = state.by_mode(trials[1:].reshape(-1, points.shape[1])).reshape(len(STEP_LENGTHS), len(points), -1)
+    values = np.vstack([margins, found[:, np.arange(len(points)), modes]])
+    penalties = 1.5 * np.linalg.norm(trials, axis=2).max(axis=0) + lengths[:, 0]
+    with np.errstate(all="ignore"):
+        merits = np.sum(trials**2, axis=2) / 2 + penalties * abs(values) / norms
+    return trials[np.where(np.isnan(merits), np.inf, merits).argmin(axis=0), np.arange(len(points))]
+
+
+def _distinct(points: Array) -> Array:
+    """Mark the points that have no earlier one near them."""
+    squares = np.sum(points**2, axis=1)
+    return ~np.tril(squares[:, None] + squares - 2 * points @ points.T < SAME**2, -1).any(axis=1)
+
+
+def significant(found: list[DesignPoint], origin_fails: bool) -> list[DesignPoint]:
+    """Return the distinct points that matter, the nearest first. The far side of a failure region has none."""
+    found = [p for p in found if (p.reliability_index < 0) == origin_fails or abs(p.reliability_index) < CONVERGED]
+    if not (found := sorted(found, key=lambda p: round(abs(p.reliability_index), 6))):
+        return []
+    least = NEGLIGIBLE * upper_tail(abs(found[0].reliability_index))
+    found = [p for p in found if upper_tail(abs(p.reliability_index)) >= max(least, upper_tail(REACH))]
+    return list(compress(found, _distinct(np.array([p.point for p in found])))) if found else []
+
+
+def unexplained(points: Array, found: list[DesignPoint], slack: float = 0.0) -> Array:
+    """Return the failing points that lie beyond no design point's tangent plane, nor within `slack` of one."""
+    if not found:
+        return points
+    directions, offsets = np.array([p.direction for p in found]), np.array([p.point @ p.direction for p in found])
+    return points[(points @ directions.T < offsets - slack).all(axis=1)]

@@ -1,0 +1,144 @@
+"""A solver's margin as a Gaussian process: the Bayesian expansion of `fit_pce`, in wide Hermite polynomials."""
+
+import numpy as np
+
+from graphuq.ir.graph import Array
+from graphuq.methods.regression.bayesian import STARTS, Process
+from graphuq.methods.reliability.limit_state import LimitState
+from graphuq.probability import Normal
+
+WIDTH = 3.0  # the standard deviation under which the polynomials are orthonormal, so that they serve far tails
+MOST_DEGREE, LEAST_DEGREE, DEGREES = 30, 8, 60  # the inputs share these degrees
+MOST_MODES = 4  # that get a process each; more are reduced to their least margin on each side
+TUNING_RUNS, RETUNE = 200, 1.3  # the most runs that the parameters are fitted to, and the growth that refits them
+COMPRESSIONS = (0.0, 1.0, 8.0)  # the margin is fitted as it is, or as asinh of so many times it over its median size
+ROWS = 512  # points whose kernel fits in a processor's cache
+DIFFERENCE = 1e-4
+
+
+class _Mode:
+    """The process of one margin. All its values are in a compressed scale, which keeps the margin's sign."""
+
+    def __init__(self) -> None:
+        self.tuned_at, self.compression, self.scale = 0, 0.0, 1.0
+        self.parameters: dict[float, Array] = {}
+
+    def compressed(self, margins: Array, compression: float | None = None) -> Array:
+        compression = self.compression if compression is None else compression
+        relative = np.where(margins == 0, 1.0, np.clip(margins / self.scale, -1e9, 1e9))  # a margin of 0 is safe
+        return np.arcsinh(compression * relative) if compression else relative
+
+    def fit(self, tables: list[Array], margins: Array) -> None:
+        """A run that gave no margin takes the value that the others predict, so that it is not asked for again."""
+        known = ~np.isnan(margins)
+        good = [table[:, known] for table in tables]
+        if known.sum() >= RETUNE * self.tuned_at:
+            self._tune(good, margins[known])
+        values = self.compressed(margins)
+        self._condition(good, values[known])
+        if not known.all():
+            values[~known] = self.mean(self.kernel([table[:, ~known] for table in tables]))
+            self._condition(tables, values)
+
+    def _tune(self, tables: list[Array], margins: Array) -> None:
+        sizes = abs(margins[np.isfinite(margins) & (margins != 0)])
+        self.tuned_at, self.scale = len(margins), float(np.median(sizes)) if len(sizes) else 1.0
+        rows = np.linspace(0, len(margins) - 1, min(len(margins), TUNING_RUNS)).astype(int)
+        tables, margins, scores = [table[:, rows] for table in tables], margins[rows], {}
+        for compression in COMPRESSIONS:
+            values = self.compressed(margins, compression)
+            process = Process(tables, values)
+            earlier = [self.parameters[compression]] if compression in self.parameters else []
+            fresh = [] if earlier and len(rows) == TUNING_RUNS else STARTS[1:] if earlier else STARTS
+            self.parameters[compression] = found = process.optimum([*earlier, *fresh])
+            slopes = compression / np.cosh(values) if compression else np.ones(1)
+            scores[compression] = process.objective(found)[0] - np.log(slopes).sum()
+        self.compression = min(scores, key=scores.__getitem__)
+
+    def _condition(self, tables: list[Array], values: Array) -> None:
+        from scipy.linalg import lapack
+
+        process, parameters = Process(tables, values), self.parameters[self.compression]
+        self.variances = process.variances(parameters)
+        self._scaled = [table.T * variances for table, variances in zip(tables, self.variances, strict=True)]
+        factor = process.cholesky(self.kernel(tables), parameters)
+        self._whitening = lapack.dtrtri(factor, lower=True)[0]
+        white = self._whitening @ values
+        self._weights, self.signal = white @ self._whitening, float(white @ white) / len(values)
+        self.nugget = float(np.exp(parameters[-1]))
+
+    def kernel(self, tables: list[Array], scaled: list[Array] | None = None) -> Array:
+        """Return the prior covariance of the runs with some points, over the signal's variance."""
+        product = None
+        for left, table in zip(scaled or self._scaled, tables, strict=True):
+            factor = left @ table
+            factor += 1
+            product = factor if product is None else np.multiply(product, factor, out=product)
+        assert product is not None
+        return product
+
+    def mean(self, kernel: Array) -> Array:
+        return self._weights @ kernel
+
+    def std(self, tables: list[Array], kernel: Array) -> Array:
+        prior = np.prod([1 + v @ table**2 for v, table in zip(self.variances, tables, strict=True)], axis=0)
+        white = self._whitening @ kernel
+        left = np.maximum(prior - np.einsum("ij,ij->j", white, white), 1e-12 * prior)
+        return np.sqrt(self.signal * (left + self.nugget))
+
+    def covariance(self, tables: list[Array]) -> Array:
+        """Return the posterior covariance among some points, with the nugget."""
+        prior = self.kernel(tables, [table.T * v for table, v in zip(tables, self.variances, strict=True)])
+        white = self._whitening @ self.kernel(tables)
+        return self.signal * (prior - white.T @ white + np.diag(self.nugget + 1e-12 * np.diag(prior)))
+
+
+class Emulator:
+    """It has the limit state's methods for margins and their gradients, and gives each margin's uncertainty too."""
+
+    gradient_runs = 0
+
+    def __init__(self, state: LimitState) -> None:
+        self.state, self.discrete, event = state, state.discrete, state.event
+        self._degree = int(np.clip(DEGREES // state.dimension, LEAST_DEGREE, MOST_DEGREE))
+        places, one_sided = np.arange(len(event.components)), event.lower == -np.inf
+        sides = [group for group in (places[one_sided], places[~one_sided]) if len(group)]
+        self.groups = list(places[:, None]) if len(places) <= MOST_MODES else sides
+        self.modes = [_Mode() for _ in self.groups]
+
+    def tables(self, points: Array) -> list[Array]:
+        scores = self.state.scores_of_cells(points, True) / WIDTH
+        return list(np.moveaxis(Normal(0, 1).germ.polynomials(scores.T, self._degree)[1:], 1, 0))
+
+    def grouped(self, margins: Array) -> Array:
+        """Take the limit state's margins by point and mode, and return those of the processes."""
+        return np.column_stack([margins[:, group].min(axis=1) for group in self.groups])
+
+    def fit(self, points: Array, margins: Array) -> None:
+        tables = self.tables(points)
+        for mode, values in zip(self.modes, self.grouped(margins).T, strict=True):
+            mode.fit(tables, values)
+
+    def predict(self, points: Array, with_std: bool = True) -> Array:
+        """Return the means and the standard deviations, each by point and process."""
+        found = np.zeros((2, len(points), len(self.modes)))
+        for start in range(0, len(points), ROWS):
+            tables = self.tables(points[start : start + ROWS])
+            for place, mode in enumerate(self.modes):
+                kernel, part = mode.kernel(tables), found[:, start : start + ROWS, place]
+                part[0], part[1] = mode.mean(kernel), mode.std(tables, kernel) if with_std else 0.0
+        return found
+
+    def __call__(self, points: Array) -> Array:
+        return self.by_mode(points).min(axis=1)
+
+    def by_mode(self, points: Array) -> Array:
+        return self.predict(points, False)[0]
+
+    def gradients(self, points: Array, modes: Array) -> tuple[Array, Array]:
+        count, dimension = points.shape
+        steps = DIFFERENCE * np.vstack([np.zeros(dimension), np.eye(dimension), -np.eye(dimension)])
+        values = self.by_mode((points[:, None] + steps).reshape(-1, dimension)).reshape(count, len(steps), -1)
+        values = values[np.arange(count), :, modes]
+        slopes = (values[:, 1 : dimension + 1] - values[:, dimension + 1 :]) / (2 * DIFFERENCE)
+        return values[:, 0], np.where(self.discrete, 0.0, slopes)
