@@ -101,6 +101,7 @@ __all__ = [
     "optimize",
     "quiet",
     "rank_indices",
+    "reliability",
     "rule",
     "scan",
     "solve",
@@ -118,6 +119,7 @@ if TYPE_CHECKING:
     from graphuq.methods.emulation import emulate
     from graphuq.methods.optimization import optimize
     from graphuq.methods.regression import fit_pce, hdmr
+    from graphuq.methods.reliability import reliability
     from graphuq.methods.sampling import allocate, linearize, mfmc, monte_carlo, rank_indices, uncertainty_factor
 else:
     # These are imported when they are first used, which keeps `import graphuq` quick.
@@ -127,6 +129,7 @@ else:
         "methods.emulation": ("emulate",),
         "methods.optimization": ("optimize",),
         "methods.regression": ("fit_pce", "hdmr"),
+        "methods.reliability": ("reliability",),
         "methods.sampling": ("allocate", "linearize", "mfmc", "monte_carlo", "rank_indices", "uncertainty_factor"),
     }
 

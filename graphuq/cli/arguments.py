@@ -13,6 +13,9 @@ EXAMPLES = {
     "study": """
   graphuq study wing.py                        mean, spread and sensitivities, by whichever method suits
   graphuq study wing.py --rtol 1e-4 --budget 300 --store runs.db --report wing.html""",
+    "reliability": """
+  graphuq reliability rod.py --below 0         a small probability of failure, with its design points
+  graphuq reliability wing.py --above stress=3e8,twist=4 --cov 0.1 --budget 300 --store runs.db""",
     "run": """
   graphuq run wing.py                          refine until mean and spread settle
   graphuq run wing.py:lift --level 5 --json    one of several models, at a fixed level
@@ -65,11 +68,12 @@ def parser() -> argparse.ArgumentParser:
         subparser.add_argument("--limit", type=values.limit, action="append", default=[], metavar="NAME=N", help=limits)
         return subparser
 
-    automatic = command("study", run.study, "graphuq study FILE[:MODEL] [options]")
-    automatic.add_argument("models", nargs=1, metavar="FILE[:MODEL]", help=MODEL_HELP)
-    output.add_arguments(automatic)
-    methods.add_options(automatic, only="study")
-    automatic.set_defaults(emulate=None, emulate_budget=None)
+    for name, function in (("study", run.study), ("reliability", run.reliability)):
+        single = command(name, function, f"graphuq {name} FILE[:MODEL] [options]")
+        single.add_argument("models", nargs=1, metavar="FILE[:MODEL]", help=MODEL_HELP)
+        output.add_arguments(single)
+        methods.add_options(single, only=name)
+        single.set_defaults(emulate=None, emulate_budget=None)
 
     study = command("run", run.run, "graphuq run FILE[:MODEL] ... [--method METHOD] [options]")
     study.add_argument("models", nargs="*", metavar="FILE[:MODEL]", help=f"{MODEL_HELP}; for mfmc, several")

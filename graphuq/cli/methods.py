@@ -23,7 +23,7 @@ class Takes(Enum):
 
 
 METHODS = dict.fromkeys(("study", "nipc", "sparse_grid", "misc", "monte_carlo"), Takes.MODEL)
-METHODS |= {"mfmc": Takes.HIERARCHY, "hdmr": Takes.MODEL, "optimize": Takes.MODEL}
+METHODS |= {"mfmc": Takes.HIERARCHY, "hdmr": Takes.MODEL, "optimize": Takes.MODEL, "reliability": Takes.MODEL}
 METHODS |= {"fit_pce": Takes.INPUTS_AND_TABLE, "rank_indices": Takes.TABLE}
 METHODS |= dict.fromkeys(("vv.converge", "vv.metamodel", "vv.point_collocation", "vv.integrate"), Takes.MODEL)
 WITH_EXPANSION = ("nipc", "sparse_grid", "misc", "hdmr", "fit_pce", "vv.point_collocation")  # grouped afterwards
@@ -42,6 +42,10 @@ OPTIONS: dict[str, tuple[Any, str | None, str]] = {
     "minimize": (str, "FUNCTION", "a function of the statistics, by its name in the model's file"),
     "subject_to": (values.names, "FUNCTION,...", "such functions that must not be negative"),
     "max_steps": (values.whole, "N", "the most steps of the optimiser"),
+    "below": (values.by_name, "Y", "failure is an output below this; also OUTPUT=Y,OUTPUT=Y, or --below=-1e-3"),
+    "above": (values.by_name, "Y", "failure is an output above this; likewise"),
+    "output": (str, "NAME", "the output that these concern"),
+    "cov": (float, "C", "the coefficient of variation of the probability"),
     "cost": (str, "FUNCTION", "a function of the Fidelity values, by its name in the model's file"),
     "kappa": (float, "K", "the weight of the mean against the variance"),
     "samples": (values.whole, "N", "the number of points"),

@@ -21,6 +21,11 @@ def study(options: Namespace) -> None:
     run(options)
 
 
+def reliability(options: Namespace) -> None:
+    """Estimate a small probability of failure, and print it with its design points."""
+    run(options)
+
+
 def run(options: Namespace) -> None:
     """Run a study of a model, and print its statistics."""
     keywords, count, takes = methods.given_options(options), len(options.models), methods.METHODS[options.method]

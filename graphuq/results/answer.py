@@ -7,7 +7,7 @@ import numpy as np
 
 from graphuq import display
 from graphuq.errors import LimitError, NotComputedError
-from graphuq.results import summary, tails
+from graphuq.results import reliability, summary, tails
 from graphuq.results.tail_queries import TailQueries
 
 MOST_OUTPUTS = 3
@@ -16,6 +16,8 @@ TAIL = 0.05
 
 def answer(result: TailQueries) -> list[str]:
     """Return a paragraph for any optimum, and one for each of the first outputs."""
+    if not result._has_moments:
+        return [reliability.sentence(result)]
     paragraphs = [_optimum(result._details)] if "design" in result._details else []
     for position in range(len(result._outputs))[:MOST_OUTPUTS]:
         paragraphs.append(f"{_spread(result, position)} {_cause(result, position)}".strip())

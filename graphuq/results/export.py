@@ -14,7 +14,7 @@ from graphuq.files import FilePath, replacing
 from graphuq.frontend.program import unflatten
 from graphuq.ir.graph import Array
 from graphuq.probability.space import suggestion
-from graphuq.results import failures, summary
+from graphuq.results import failures, reliability, summary
 from graphuq.results.fields import ResultFields
 from graphuq.results.listing import terms_of
 from graphuq.results.summary import component_labels
@@ -43,7 +43,7 @@ def as_json(result: ResultFields) -> dict[str, Any]:
     for field in ("mean", "std", "variance", *INDICES, *GROUP_INDICES):
         if (values := summary.by_output(result, field, interval=True)) is not None:
             data[f"{field}_interval"] = unflatten(result._outputs, values)
-    data |= {
+    data |= reliability.fields_of(result) | {
         "cost": _public(vars(result.cost)),
         "warnings": [*summary.warnings_of(result), *summary.shape_warnings(result)],
     }
@@ -75,7 +75,8 @@ def _plain(value: Any) -> Any:
 def to_csv(result: ResultFields, path: FilePath, table: str = "statistics", *, smallest: float = SMALLEST) -> None:
     """Write a table: "statistics", "sobol", "sobol_groups", "coefficients", "history", "fidelities" or "failures".
 
-    NaN is a blank cell. A term is listed if its coefficient is more than `smallest` times the output's std.
+    A result of `reliability` has "design_points". NaN is a blank cell. A term is listed if its coefficient is more
+    than `smallest` times the output's std.
     """
     from graphuq.tables import write_table
 
@@ -95,13 +96,14 @@ def to_pandas(result: ResultFields, table: str = "statistics", *, smallest: floa
 
 def table_of(result: ResultFields, name: str, smallest: float = SMALLEST) -> Rows:
     tables: dict[str, Callable[[ResultFields], Rows]] = {
-        "statistics": _statistics,
+        "statistics": _statistics if result._has_moments else reliability.statistics_table,
         "sobol": lambda _: _indices(_, INDICES, "input"),
         "sobol_groups": lambda _: _indices(_, GROUP_INDICES, "group"),
         "coefficients": lambda _: _coefficients(_, smallest),
         "history": _history,
         "fidelities": _fidelities,
         "failures": failures.table,
+        "design_points": reliability.design_points_table,
     }
     if not isinstance(name, str) or name not in tables:
         raise InputError(f"There is no table {name!r}. {suggestion(name, tables)}")

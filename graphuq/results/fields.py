@@ -23,7 +23,7 @@ from graphuq.results.expansion import Expansion
 from graphuq.results.groups import positions_of
 from graphuq.results.indices import GroupIndices, Indices, by_output, unit_named
 from graphuq.results.main_effects import main_effect, scalar_position
-from graphuq.results.statistics import AnyStatistics, SampledStatistics, Statistics
+from graphuq.results.statistics import AnyStatistics, SampledStatistics, Statistics, has_moments
 from graphuq.results.versions import running_versions
 
 UNSETTLED = 0.05  # the change of skewness or kurtosis between two levels that draws a warning
@@ -37,6 +37,7 @@ REMEDIES = {
     "failures": "It comes from monte_carlo with skip_failed=True.",
     "allocation": "It comes from mfmc.",
     "design": "It comes from optimize.",
+    **dict.fromkeys(("failure_probability", "reliability_index", "design_points"), "It comes from reliability."),
     **dict.fromkeys(
         ("mean_gradient", "std_gradient"), "Name some fixed inputs, as in nipc(model, gradient=['chord'])."
     ),
@@ -99,6 +100,7 @@ class ResultFields:
             return self._details[name]
         fields = [field for field in dir(self) if not field.startswith("_")]
         remedy = REMEDIES.get(name) or suggestion(name, fields)
+        remedy = "Use plot_limit_state." if name == "plot" and not self._has_moments else remedy
         raise MissingFieldError(f"This result of {vars(self).get('method')} has no field {name!r}. {remedy}")
 
     def __getitem__(self, key: Any) -> NoReturn:
@@ -111,6 +113,10 @@ class ResultFields:
 
     def _arranged(self, flat: Iterable[Array]) -> Any:
         return by_output(self._outputs, [shaped(v, o.shape) for v, o in zip(flat, self._outputs, strict=True)])
+
+    @property
+    def _has_moments(self) -> bool:
+        return has_moments(self._statistics[0])
 
     @property
     def _surrogates(self) -> list[Statistics]:
@@ -271,8 +277,7 @@ class ResultFields:
         """Return the confidence interval (lower, upper) of "mean", "std", "variance" or a field of Sobol indices."""
         if field not in (fields := ("mean", "std", "variance", *INDEX_FIELDS)):
             raise InputError(f"There is no interval for {field!r}. {suggestion(field, fields)}")
-        if not (isinstance(confidence, Real) and 0 < confidence < 1):
-            raise InputError(f"The confidence lies strictly between 0 and 1, such as 0.95; not {confidence!r}.")
+        confidence = checked_confidence(confidence)
         if field in INDEX_FIELDS:
             self._units(field)  # raises if there are no groups
         bounds = [s.interval(field, confidence) for s in self._statistics if isinstance(s, SampledStatistics)]
@@ -331,6 +336,12 @@ class ResultFields:
 
 
 AnyResult = TypeVar("AnyResult", bound=ResultFields)
+
+
+def checked_confidence(confidence: Any) -> float:
+    if not (isinstance(confidence, Real) and 0 < float(confidence) < 1):
+        raise InputError(f"The confidence lies strictly between 0 and 1, such as 0.95; not {confidence!r}.")
+    return float(confidence)
 
 
 def shaped(flat: Array, shape: tuple[int, ...]) -> Any:

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 DETAIL = "_reliability"
+FIELDS = "failure_probability", "reliability_index"
 MOST_POINTS = 4  # design points in a table
 NORMAL = NormalDist()
 
@@ -37,7 +38,7 @@ def _detail(result: ResultFields) -> Mapping[str, Any]:
 
 
 def failure_probability(result: ResultFields) -> Any:
-    """It has its standard error as `.error`. If no failure was found it is 0, and prints as its bound."""
+    """From `reliability`, with its standard error as `.error`. With no failure it is 0, and prints as a bound."""
     if DETAIL not in result._details:
         raise AttributeError  # which `__getattr__` explains
     value, error, undefined = (_detail(result)[name] for name in ("probability", "error", "undefined"))
@@ -77,9 +78,19 @@ def fields_of(result: ResultFields) -> dict[str, Any]:
     return found
 
 
+def sentence(result: ResultFields) -> str:
+    found = failure_probability(result)
+    figure = display.with_error(found, found.error) if 0 < found < 1 else found._with_error()
+    text = f"The probability that {result.event} is {figure}."
+    if len(points := result.design_points) > 1:
+        return f"{text} The limit state has {len(points)} design points."
+    if points and len(shares := flattened(points[0]["importance"])) > 1:
+        name = result._space.names[int(np.argmax(shares))]
+        return f"{text} The input that matters most is {name}, with an importance factor of {max(shares):.0%}."
+    return text
+
+
 def blocks(result: ResultFields, most: int) -> list[Block]:
-    if DETAIL not in result._details:
-        return []
     probability, index, points = failure_probability(result), reliability_index(result), result.design_points
     lower, upper = interval(result, "failure_probability", 0.95)
     if 0 < probability < 1:
@@ -142,7 +153,7 @@ def design_points_table(result: ResultFields) -> tuple[list[str], list[list[Any]
 def plot_limit_state(result: ResultFields, *, ax: "Axes | None" = None) -> "Axes":
     """Draw the limit state, the samples and the design points in standard normal space.
 
-    With more than two inputs, the limit state is cut by a plane through the origin, onto which the points are projected.
+    With more than two inputs, a plane through the origin cuts the limit state, and the points are projected onto it.
     """
     plane = _detail(result)["plane"]
     ax = drawing.axes(ax, 4.6)

@@ -18,7 +18,7 @@ from graphuq.errors import GraphUQWarning, LimitError, NotComputedError
 from graphuq.files import FilePath, check_writable, replacing
 from graphuq.limits import format_count
 from graphuq.probability.description import input_tables
-from graphuq.results import failures, plots, summary, tails
+from graphuq.results import failures, plots, reliability, summary, tails
 from graphuq.results.answer import answer
 from graphuq.results.designs import design_tables
 from graphuq.results.export import table_of
@@ -88,9 +88,10 @@ def _sections(result: TailQueries) -> list[Section]:
     versions = Table(["Software", "Version"], list(result.versions.items()), (0, 1))
     settings = [["method", result.method], *([name, repr(value)] for name, value in result.settings.items())]
     notes = [_about_errors(result), *map(printable, summary.notes(result))]
+    statistics = [*design_tables(result, MOST_ROWS), *summary.statistics_blocks(result, MOST_ROWS)]
     savings, stages = _savings(result), drawn(_plot_stages)
     sections = [
-        Section("Statistics", [*design_tables(result, MOST_ROWS), summary.moments_table(result, MOST_ROWS), *notes]),
+        Section("Statistics", [*statistics, *notes], drawn(reliability.plot_limit_state)),
         Section("Failed runs", failures.report_blocks(result, MOST_ROWS)),
         Section("Quantiles", _quantiles(result)),
         Section("Sensitivity", [*indices, *_groups(result)]),
@@ -109,6 +110,8 @@ def _groups(result: TailQueries) -> list[Block]:
 
 
 def _about_errors(result: TailQueries) -> str:
+    if not result._has_moments:
+        return "Each error is a standard error. FORM's figures are those of a plane, and do not enter the probability."
     if summary.by_output(result, "mean_error") is None:
         return "This study did not estimate the errors of these figures. A study with a tolerance (rtol) does."
     if summary.by_output(result, "mean", interval=True) is None:

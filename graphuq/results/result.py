@@ -5,7 +5,8 @@ from typing import Any
 from graphuq.display import Block, Displayed
 from graphuq.errors import NotComputedError
 from graphuq.files import FilePath
-from graphuq.results import export, plots, reexpansion, report, summary, symbolic
+from graphuq.results import export, plots, reexpansion, reliability, report, summary, symbolic
+from graphuq.results.fields import checked_confidence
 from graphuq.results.groups import Groups, checked_groups
 from graphuq.results.storage import saving
 from graphuq.results.storage.archive import reading_archive
@@ -33,12 +34,23 @@ class Result(TailQueries, Displayed):
         result.versions = self.versions
         return result
 
+    def interval(self, field: str, confidence: float = 0.95) -> Any:
+        """Return the confidence interval (lower, upper) of "mean", "std", "variance" or a field of Sobol indices.
+
+        A result of `reliability` has those of "failure_probability" and "reliability_index".
+        """
+        if field in reliability.FIELDS:
+            return reliability.interval(self, field, checked_confidence(confidence))
+        return super().interval(field, confidence)
+
+    failure_probability = property(reliability.failure_probability)
+    reliability_index = property(reliability.reliability_index)
     save = saving.save
     report = report.report
     to_csv, to_json, to_pandas, to_sympy = export.to_csv, export.to_json, export.to_pandas, symbolic.to_sympy
     plot_density, plot_cdf, plot_band = plots.plot_density, plots.plot_cdf, plots.plot_band
     plot_sobol, plot_convergence, plot_fidelities = plots.plot_sobol, plots.plot_convergence, plots.plot_fidelities
-    plot_main_effects = plots.plot_main_effects
+    plot_main_effects, plot_limit_state = plots.plot_main_effects, reliability.plot_limit_state
 
     def _blocks(self) -> list[Block]:
         return summary.blocks(self)

@@ -97,6 +97,7 @@ class SampledStatistics:
     `estimates` has "mean" and "std" by component, and may have "sobol_first" and "sobol_total" by unit and
     component, each with its "_aggregated" form by unit; and likewise "sobol_group_first" and
     "sobol_group_total" by group. The error of "mean_plus_std" gives the covariance of the two.
+    For `reliability`, it is empty.
     """
 
     estimates: Mapping[str, Estimated]
@@ -107,11 +108,11 @@ class SampledStatistics:
 
     @property
     def mean(self) -> Array:
-        return self.estimates["mean"].value
+        return self._estimated("mean").value
 
     @property
     def std(self) -> Array:
-        return self.estimates["std"].value
+        return self._estimated("std").value
 
     @property
     def constant(self) -> Array:
@@ -119,7 +120,7 @@ class SampledStatistics:
 
     @property
     def errors(self) -> tuple[Array, Array]:
-        return self.estimates["mean"].error, self.estimates["std"].error
+        return self._estimated("mean").error, self._estimated("std").error
 
     @property
     def shape_moments(self) -> ShapeMoments | None:
@@ -129,6 +130,11 @@ class SampledStatistics:
     def _estimated(self, name: str) -> Estimated:
         if name in self.estimates:
             return self.estimates[name]
+        if not self.estimates:
+            raise NotComputedError(
+                "reliability samples only near failure, so it has no moments or Sobol indices. Read "
+                "failure_probability, reliability_index and design_points; or use study."
+            )
         if "sobol_group_first" in self.estimates:
             raise NotComputedError(
                 "This study estimated the indices of groups only: sobol_group_first and sobol_group_total. For those "
@@ -160,3 +166,7 @@ class SampledStatistics:
 
 
 AnyStatistics = Statistics | SampledStatistics
+
+
+def has_moments(statistics: AnyStatistics) -> bool:
+    return isinstance(statistics, Statistics) or bool(statistics.estimates)

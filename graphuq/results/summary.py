@@ -15,7 +15,7 @@ from graphuq.display import Block, Table
 from graphuq.errors import GraphUQWarning, NotComputedError
 from graphuq.frontend.program import Output
 from graphuq.limits import format_count
-from graphuq.results import failures
+from graphuq.results import failures, reliability
 from graphuq.results.designs import design_tables
 from graphuq.results.expansion import UNSEEN_SHARE
 from graphuq.results.fields import ResultFields
@@ -55,7 +55,7 @@ def notes(result: ResultFields) -> list[str]:
     expanded = result._space.variables.items() if isinstance(result._statistics[0], Statistics) else ()
     found = [f"{name} is {d.note}." for name, d in expanded if d.note][:MOST_INPUTS]
     for output, statistics in zip(result._outputs, result._statistics, strict=True):
-        if statistics.constant.any():
+        if result._has_moments and statistics.constant.any():
             subject = output.label if statistics.constant.all() else f"part of {output.label}"
             found.append(f"{subject} is constant, so it has no variance to share out and its indices are NaN.")
     return found + shape_warnings(result)
@@ -74,12 +74,16 @@ def blocks(result: ResultFields) -> list[Block]:
         for name in cost.external_calls | cost.reused_calls
     ]
     heading = "\n".join(map(display.printable, [f"{result._name}: {title}", *lines]))
-    tables = moments_table(result, MOST_COMPONENTS), *indices_tables(result, MOST_INPUTS)
+    tables = *statistics_blocks(result, MOST_COMPONENTS), *indices_tables(result, MOST_INPUTS)
     designs, remarks = design_tables(result, MOST_INPUTS), display.remarks(notes(result), warnings_of(result))
     return [heading, *designs, *tables, failures.summary(result), remarks]
 
 
-def moments_table(result: ResultFields, most: int) -> Table:
+def statistics_blocks(result: ResultFields, most: int) -> list[Block]:
+    return [_moments_table(result, most)] if result._has_moments else reliability.blocks(result, most)
+
+
+def _moments_table(result: ResultFields, most: int) -> Table:
     columns = {field: values for field in MOMENTS if (values := by_output(result, field)) is not None}
     rows = []
     for position, output in enumerate(result._outputs):

@@ -16,7 +16,14 @@ from graphuq.results.coefficients import Coefficients, Tensor, Terms, Trains
 from graphuq.results.diagnostics import ErrorKind
 from graphuq.results.expansion import Expansion
 from graphuq.results.fields import AnyResult, ResultFields
-from graphuq.results.statistics import AnyStatistics, Estimated, SampledStatistics, ShapeMoments, Statistics
+from graphuq.results.statistics import (
+    AnyStatistics,
+    Estimated,
+    SampledStatistics,
+    ShapeMoments,
+    Statistics,
+    has_moments,
+)
 from graphuq.results.storage.archive import write_archive
 from graphuq.results.storage.graphs import model_data, model_from
 from graphuq.results.storage.inputs import Data, space_data, space_from
@@ -59,7 +66,8 @@ def result_from(kind: type[AnyResult], data: Data) -> AnyResult:
     space, cost = space_from(data["inputs"]), Cost(**data["cost"])
     outputs = [Output(entry["name"], tuple(entry["shape"])) for entry in data["outputs"]]
     statistics = [_statistics_from(entry, space) for entry in data["outputs"]]
-    if not outputs or any(found.mean.shape != (o.size,) for o, found in zip(outputs, statistics, strict=True)):
+    pairs = zip(outputs, statistics, strict=True)
+    if not outputs or any(has_moments(found) and found.mean.shape != (o.size,) for o, found in pairs):
         raise ValueError("its statistics do not fit its outputs")
     diagnostics = [
         Diagnostic(Code(entry["code"]), entry["message"], entry["topic"] and Topic(entry["topic"]), entry["output"])
