@@ -4,7 +4,7 @@ import math
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import partial
 from typing import Any
 from unittest.mock import patch
@@ -14,7 +14,7 @@ import numpy as np
 
 import graphuq as gq
 from benchmarks.timing import machine, show
-from graphuq.backends.native import maths
+from graphuq.backends.native import maths, tiers
 from graphuq.backends.native.toolchain import toolchain
 
 AVX2 = "+avx,+avx2,+fma"
@@ -46,6 +46,11 @@ def compiling_for(processor: str | None, vector_library: bool) -> Iterator[None]
     found = maths.vector_library() if vector_library else None
     with patch.object(toolchain(), "target", target), patch.object(maths, "vector_library", lambda: found):
         yield
+
+
+def optimising() -> AbstractContextManager[Any]:
+    """Skip quick code."""
+    return patch.multiple(tiers, OPTIMISING_WORK=0, OPTIMISING_WORK_PER_NODE=0)
 
 
 def compiled(name: str) -> Callable[..., Any]:
@@ -95,7 +100,7 @@ def speed() -> None:
     x, rows = np.random.default_rng(0).uniform(0.5, 5, (2, 400_000)), [[name] for name in FUNCTIONS]
     for kind in kinds:
         for row in rows:
-            with compiling_for(*kind):
+            with compiling_for(*kind), optimising():
                 function, times = partial(compiled(row[0]), *x[: 1 + (row[0] == "pow")]), []
                 for _ in range(6):
                     start = time.perf_counter()

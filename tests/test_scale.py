@@ -52,7 +52,7 @@ def test_sampling_many_inputs_is_linear(backend, monkeypatch):
     }.items():
         monkeypatch.setattr(f"graphuq.{name}", value)
     sources, library = [], stage.library
-    monkeypatch.setattr(stage, "library", lambda source: sources.append(source) or library(source))
+    monkeypatch.setattr(stage, "library", lambda source, *rest: sources.append(source) or library(source, *rest))
     result = gq.monte_carlo(yearly(100), 256, backend=backend, threads=1)
     assert result.mean == pytest.approx(50 * math.exp(0.02), abs=4 * result.mean_error)
     few, many = (calls(lambda n=n: gq.monte_carlo(yearly(n), 256, backend=backend, threads=1)) for n in (100, 400))

@@ -8,11 +8,12 @@ from typing import Protocol
 from graphuq import progress
 from graphuq.backends.native.lowering import can_lower
 from graphuq.backends.native.maths import Maths
-from graphuq.backends.native.stage import WIDE, NativeStage, can_widen, node_count
+from graphuq.backends.native.stage import NativeStage, Variant, node_count
+from graphuq.backends.native.tiers import Tiers
 from graphuq.backends.native.toolchain import NativeUnavailableError, toolchain
 from graphuq.backends.numpy_stage import Job, NumpyStage
 from graphuq.errors import warn
-from graphuq.ir.graph import Array, Graph
+from graphuq.ir.graph import Array, Graph, Shape
 from graphuq.passes.cost import count_operations
 from graphuq.passes.plan import Plan, Stage
 
@@ -22,7 +23,6 @@ BACKENDS = ("auto", "numpy", "native")
 # to be compiled already, because the back ends round differently and the same call must give the same result.
 NUMPY_CALL, NUMPY_ELEMENT, NUMPY_ADDITION, NUMPY_PRINTING = 1e-6, 6e-10, 3e-10, 2e-5
 NATIVE_ADDITION, LLVM_START, LLVM_NODE = 1e-10, 5e-3, 1e-4
-WIDE_WORK = 5e6  # additions
 EXPECTED_RUNS = 10  # code is seldom run just once: levels rise, and inputs are varied
 
 
@@ -49,13 +49,15 @@ class _Folded:
 class PlanCode:
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
-        self._stages: dict[tuple[int, int, bool], StageCode] = {}
-        self._can_widen = cache(partial(can_widen, plan.graph))
+        self._stages: dict[tuple[int, Variant | Maths | None], StageCode] = {}
+        self._tiers = cache(partial(Tiers, plan))
         self._break_even = cache(partial(break_even, plan.graph))
         self._lock = threading.Lock()
 
-    def stage(self, number: int, backend: str, points: float, stored: bool = False) -> StageCode:
-        """Return a stage's code, for a run over so many points.
+    def stage(
+        self, number: int, backend: str, points: float, stored: bool = False, sizes: Shape | None = None
+    ) -> StageCode:
+        """Return a stage's code, for a run over so many points. `sizes` are those of the grid that it fills now.
 
         `stored` says that its values lead to a solver with a store, which finds a run by the exact bits of its
         arguments. The back ends round differently, so "auto" may then not choose by the number of points.
@@ -63,31 +65,28 @@ class PlanCode:
         stage = self.plan.stages[number]
         least = math.inf if backend == "numpy" or (stored and backend == "auto") else self._break_even(stage)
         if least == math.inf or (backend == "auto" and points < least):
-            return self._built(number, 0)
-        wide = points >= 2 * WIDE and points * stage.cost.work >= WIDE_WORK and self._can_widen(stage)
+            return self._built(number, None)
         try:
-            return self._built(number, WIDE if wide else toolchain().target.lanes, stored)
+            return self._built(number, self._tiers(stage, Maths(toolchain().target, stored)).choose(sizes, points))
         except NativeUnavailableError as error:
             if backend == "native":
                 raise NativeUnavailableError(
                     f"Native code is not available ({error}). Reinstall llvmlite, or use backend='numpy'."
                 ) from error
             warn(f"Native code is not available ({error}), so the slower NumPy back end is used.")
-            return self._built(number, 0)
+            return self._built(number, None)
 
-    def _built(self, number: int, lanes: int, stored: bool = False) -> StageCode:
-        """No lanes means NumPy."""
+    def _built(self, number: int, variant: Variant | None) -> StageCode:
+        """No variant means NumPy."""
+        stage = self.plan.stages[number]
+        constant = not (stage.axes or stage.inputs or stage.opaque)
+        key = number, variant.maths if variant and constant else variant  # a constant runs once, on its first variant
         with self._lock:
-            if (number, lanes, stored) not in self._stages:
-                stage = self.plan.stages[number]
+            if key not in self._stages:
                 with progress.task("Compiling"):
-                    if lanes:
-                        code: StageCode = NativeStage(self.plan, stage, lanes, Maths(toolchain().target, stored))
-                    else:
-                        code = NumpyStage(self.plan, stage)
-                constant = not (stage.axes or stage.inputs or stage.opaque)
-                self._stages[number, lanes, stored] = _Folded(code) if constant else code
-            return self._stages[number, lanes, stored]
+                    code = NativeStage(self.plan, stage, variant) if variant else NumpyStage(self.plan, stage)
+                self._stages[key] = _Folded(code) if constant else code
+            return self._stages[key]
 
 
 def break_even(graph: Graph, stage: Stage) -> float:

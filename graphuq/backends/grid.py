@@ -105,7 +105,8 @@ class Grid:
     def prepare(self, number: int) -> StageCode:
         if number not in self.used:
             points = self.expected if self.expected and self.plan.stages[number].axes else self.points[number]
-            self.used[number] = self.code.stage(number, self.backend, points, number in self.pinned)
+            sizes = tuple([self.sizes[axis] for axis in self.plan.stages[number].axes])
+            self.used[number] = self.code.stage(number, self.backend, points, number in self.pinned, sizes)
         return self.used[number]
 
     def _run(self, number: int, region: Region, buffers: Buffers, threads: int, advance: progress.Advance) -> Array:

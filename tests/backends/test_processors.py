@@ -10,8 +10,16 @@ from scipy import special
 from support import assert_traces, model_of
 
 import graphuq as gq
-from benchmarks.maths import FUNCTIONS, PROCESSORS, available, compiled, compiling_for, hard_arguments, largest_error
-from graphuq.backends import code
+from benchmarks.maths import (
+    FUNCTIONS,
+    PROCESSORS,
+    available,
+    compiled,
+    compiling_for,
+    hard_arguments,
+    largest_error,
+    optimising,
+)
 from graphuq.backends.native import elementary, maths, stage
 from graphuq.backends.native.toolchain import Target, toolchain
 
@@ -56,13 +64,13 @@ def test_own_maths_is_exact_where_it_can_be(own_maths):
 
 @pytest.mark.parametrize("vector_library", [True, False])
 @pytest.mark.parametrize("name", ["exp", "log", "pow", "sin"])
-def test_a_value_depends_on_neither_its_lane_nor_its_neighbours(name, vector_library, monkeypatch):
+def test_a_value_depends_on_neither_its_lane_nor_its_neighbours(name, vector_library):
     columns = np.hstack([hard_arguments(name, 250), special_arguments(name)])
     order = np.random.default_rng(0).permutation(columns.shape[1])
     with compiling_for(None, vector_library):
+        expected = compiled(name)(*columns)
+    with compiling_for(None, vector_library), optimising():
         function = compiled(name)
-        expected = function(*columns)
-        monkeypatch.setattr(code, "WIDE_WORK", 0)
         np.testing.assert_array_equal(function(*columns[:, order]), expected[order])
         np.testing.assert_array_equal([function(*point) for point in columns.T[:1000:50]], expected[:1000:50])
 
@@ -75,6 +83,8 @@ def test_each_processor_gets_its_own_code(processor, vector_library):
     with compiling_for(processor, vector_library):
         assert_traces(model := model_of(every_function), "native")
         source = gq.compile(model, "native").source
+        with optimising():
+            assert_traces(model_of(lambda a: every_function(a, a)), "native", level=100)
     lanes = 8 if processor == "AVX-512" else 4
     symbol = "libm.exp" if processor == "plain" else f"{'libmvec' if vector_library else 'graphuq'}.exp.{lanes}"
     assert f"@{symbol}(" in source
@@ -95,16 +105,17 @@ def test_avx2_and_this_processor_agree_to_the_bit_in_linear_algebra():
 
 
 @pytest.mark.parametrize(
-    ("triple", "cpu"), [("aarch64-unknown-linux-gnu", "neoverse-n1"), ("arm64-apple-darwin", "apple-m1")]
+    ("triple", "cpu", "optimised"),
+    [("aarch64-unknown-linux-gnu", "neoverse-n1", False), ("arm64-apple-darwin", "apple-m1", True)],
 )
-def test_the_ir_compiles_for_aarch64(triple, cpu, monkeypatch):
+def test_the_ir_compiles_for_aarch64(triple, cpu, optimised, monkeypatch):
     tools, assembly = toolchain(), []
     tools.llvm.initialize_all_targets()
     tools.llvm.initialize_all_asmprinters()
 
     class Assembled:
-        def __init__(self, source, target):
-            assembly.append(tools.machine(target).emit_assembly(tools.llvm.parse_assembly(source)))
+        def __init__(self, source, target, *_):
+            assembly.append(tools.machine(target, optimised).emit_assembly(tools.llvm.parse_assembly(source)))
 
         address = kernel = staticmethod(lambda name: 0)
 

@@ -82,6 +82,9 @@ class Emitter:
             return self.lane_by_lane(call, values)
         if width == self.lanes:
             return Value(call([value.name for value in values]))
+        if width == 2 * self.lanes:
+            doubled = [self._shuffle(value.name, value.name, self.lanes, 0, width) for value in values]
+            return Value(self._shuffle(call(doubled), "poison", width, 0, self.lanes))
         starts = range(0, self.lanes, width)
         parts = [call([self._shuffle(v.name, "poison", self.lanes, start, width) for v in values]) for start in starts]
         while len(parts) > 1:

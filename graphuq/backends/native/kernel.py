@@ -1,11 +1,13 @@
 """A kernel: one LLVM function that runs some nodes of a stage over a block of points.
 
 A block is a rectangle of rows and columns, and vectors run along a row. Its one argument points to 64-bit words:
-the five named below, then four for each buffer. A value is found in one of three ways:
+the five named below, then four for each buffer. A value is found in one of these ways:
 
-direct   the stage's own buffers and inputs, with consecutive points side by side;
-joined   an earlier stage's buffer, at the sum of two offsets from tables, one by row and one by column;
-uniform  a buffer with a single point.
+direct       the stage's own buffers and inputs, with consecutive points side by side;
+uniform      a buffer with a single point;
+gathered     an earlier stage's buffer, at the sum of two offsets from tables, one by row and one by column;
+consecutive  likewise, where the offsets by column count up, so one load fills a vector;
+by row       likewise, where they are all 0.
 """
 
 from collections.abc import Mapping, Sequence
@@ -21,7 +23,7 @@ ADDRESS, PITCH, ROW_OFFSETS, COLUMN_OFFSETS, BUFFER_WORDS = range(5)
 
 
 class Place(NamedTuple):
-    access: str  # "direct", "joined" or "uniform"
+    access: str
     buffer: int
     row: int
 
@@ -59,16 +61,17 @@ class Kernel:
         return self.emit.assign(f"load {kind}, ptr {self.emit.address('%words', position, 'i64')}")
 
     def _start(self, place: Place) -> tuple[list[str], str]:
-        """Return the address of this vector's first row in a buffer (per lane, if joined), and the rows' pitch."""
+        """Return the address of this vector's first row in a buffer (per lane, if gathered), and the rows' pitch."""
         if place.buffer not in self._starts:
             emit, words = self.emit, HEADER_WORDS + BUFFER_WORDS * place.buffer
             addresses = [self._word(words + ADDRESS, "ptr")]
             if place.access == "direct":
                 addresses = [emit.address(addresses[0], self._point)]
-            elif place.access == "joined":
+            elif place.access != "uniform":
                 row = emit.address(addresses[0], emit.load_integer(self._word(words + ROW_OFFSETS, "ptr"), self._row))
                 offsets = emit.address(self._word(words + COLUMN_OFFSETS, "ptr"), self._column, "i64")
-                addresses = [emit.address(row, emit.load_integer(offsets, lane)) for lane in range(emit.lanes)]
+                lanes = range({"gathered": emit.lanes, "consecutive": 1, "by row": 0}[place.access])
+                addresses = [emit.address(row, emit.load_integer(offsets, lane)) for lane in lanes] or [row]
             self._starts[place.buffer] = addresses, self._word(words + PITCH)
         return self._starts[place.buffer]
 
@@ -83,9 +86,10 @@ class Kernel:
 
         def element(position: Index) -> Value:
             addresses = self._addresses(place, position)
-            if place.access == "joined":
+            if place.access == "gathered":
                 return emit.as_type(emit.pack([emit.assign(f"load double, ptr {a}") for a in addresses]), node.boolean)
-            return (emit.load if place.access == "direct" else emit.load_uniform)(addresses[0], node.boolean)
+            load = emit.load if place.access in ("direct", "consecutive") else emit.load_uniform
+            return load(addresses[0], node.boolean)
 
         return element if node.shape else element(0)
 

@@ -9,7 +9,7 @@ import ctypes
 import sys
 import threading
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 from graphuq.backends.native.elementary import FUNCTIONS, definition
 from graphuq.backends.native.toolchain import Library, NativeUnavailableError, Target, toolchain
@@ -39,21 +39,25 @@ def vector_library() -> ctypes.CDLL | None:
     return _load("libmvec.so.1")
 
 
-class Maths:
+class Maths(NamedTuple):
     """With `stored`, the values go on to a store's keys, and must round as in release 0.1.0.
 
     That release had only the vector library's functions of 4 lanes, and the C library's.
     """
 
-    def __init__(self, target: Target, stored: bool = False) -> None:
-        self.target, self.stored = target, stored
+    target: Target
+    stored: bool
+
+    @property
+    def lanes(self) -> int:
+        return 4 if self.stored else self.target.lanes
 
     def has(self, function: str) -> bool:
         return hasattr(scalar_library(), function)
 
     def symbol(self, function: str, arity: int) -> tuple[str, int]:
         """Return the symbol of a function, and how many lanes it takes at once."""
-        target, lanes = self.target, 4 if self.stored else self.target.lanes
+        target, lanes = self.target, self.lanes
         name = f"_ZGV{VECTOR_ABI[lanes]}N{lanes}{'v' * arity}_{function}"
         if target.has("avx2") and target.has_fma and (found := getattr(vector_library(), name, None)):
             return _linked(f"libmvec.{function}.{lanes}", found), lanes

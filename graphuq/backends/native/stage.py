@@ -9,7 +9,7 @@ import ctypes
 import itertools
 import math
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,7 +23,6 @@ from graphuq.backends.native.toolchain import library
 from graphuq.backends.numpy_stage import (
     BATCHED_ELEMENTS,
     Job,
-    largest_value,
     least_block,
     numpy_function,
     read,
@@ -36,15 +35,23 @@ from graphuq.passes.cost import count_operations
 from graphuq.passes.plan import Plan, Stage, layout
 from graphuq.threads import interruptible, run_blocks, stoppable
 
-WIDE = 16  # lanes
-LONGEST_KERNEL, LONGEST_WIDE_KERNEL = 1000, 500  # nodes
-LARGEST_WIDE_ARRAY = 1024
+LONGEST_KERNEL = 1000  # nodes
 SHORTEST_ROW = 512  # points; a row's tables of offsets should still fit in the cache
-THREADED_WORK = 2e6  # additions; less does not repay waking a thread
+THREADED_WORK = 6e6  # additions for each thread, about 0.2 ms; waking it and fetching its values takes half of that
+HALVED_WORK = 2e6  # additions, from which a stage with NumPy in it has two blocks. Stored points depend on this.
 BLOCK_WORK = 3e7  # additions: long enough to hide Python's overhead, short enough to share among threads
 UNINTERRUPTED_WORK = 1e9  # additions, about 0.1 s: loops that may take longer run where Ctrl-C can stop them
 SPILL_ELEMENTS = 1 << 18
 OUT, SPILL, FIRST_INPUT = range(3)  # the buffers; the joined ones follow the inputs
+
+
+class Variant(NamedTuple):
+    """One way to compile a stage."""
+
+    maths: Maths
+    lanes: int
+    optimised: bool
+    accesses: tuple[str, ...]  # one for each join; see kernel.py
 
 
 class Segment(NamedTuple):
@@ -86,12 +93,31 @@ def segments(graph: Graph, stage: Stage) -> list[Segment]:
     ]
 
 
-def can_widen(graph: Graph, stage: Stage) -> bool:
-    """Several registers of points in flight hide each operation's latency, at the price of more code and scratch."""
-    return (
-        node_count(graph, stage.nodes) <= LONGEST_WIDE_KERNEL
-        and largest_value(graph, stage.nodes) <= LARGEST_WIDE_ARRAY
-    )
+def work_per_point(stage: Stage) -> float:
+    """In additions, with the loads and stores."""
+    return stage.cost.work + 4 * (stage.rows + len(stage.joins))
+
+
+def _first_column_axis(grid: Shape, lanes: int) -> int:
+    return next((i for i in reversed(range(len(grid))) if math.prod(grid[i:]) >= max(SHORTEST_ROW, lanes)), 0)
+
+
+def accesses(stage: Stage, grid: Shape | None = None, lanes: int = 0) -> tuple[str, ...]:
+    """Return how a kernel best reads each join on this grid; without one, on any grid."""
+    if grid is None or math.prod(grid) < lanes:
+        return tuple("gathered" if join.source_axes else "uniform" for join in stage.joins)
+    columns = {stage.axes[i] for i in range(_first_column_axis(grid, lanes), len(grid)) if grid[i] > 1}
+
+    def access(axes: tuple[int, ...]) -> str:
+        return "by row" if columns.isdisjoint(axes) else "consecutive" if columns.issubset(axes) else "gathered"
+
+    return tuple(access(join.source_axes) if join.source_axes else "uniform" for join in stage.joins)
+
+
+def _suits(access: str, offsets: Array) -> bool:
+    if access == "consecutive":
+        return np.array_equal(offsets, np.arange(offsets.size))
+    return access == "gathered" or not offsets.any()
 
 
 def _offsets(shape: tuple[int, ...], strides: tuple[int, ...], least: int) -> tuple[Array, int]:
@@ -108,9 +134,10 @@ def _address(values: Array) -> int:
 
 
 class NativeStage:
-    def __init__(self, plan: Plan, stage: Stage, lanes: int, maths: Maths) -> None:
-        self.graph, self.stage, self.lanes = plan.graph, stage, lanes
+    def __init__(self, plan: Plan, stage: Stage, variant: Variant) -> None:
+        self.plan, self.graph, self.stage, self.variant, self.lanes = plan, plan.graph, stage, variant, variant.lanes
         self.segments = segments(plan.graph, stage)
+        self.all_native = all(segment.native for segment in self.segments)
         self.uses_blas = any(uses_blas(plan.graph, segment.nodes) for segment in self.segments if not segment.native)
         loops = [index for index in stage.nodes if plan.graph.nodes[index].body]
         self.most_loop_work = count_operations(plan.graph.nodes, loops, lambda loop: loop.parameter.steps).work
@@ -119,21 +146,23 @@ class NativeStage:
         self.places = {value: Place("direct", OUT, row) for value, row in stage.exports.items()}
         self.places |= {value: Place("direct", SPILL, row) for value, row in spill_rows.items()}
         self.places |= {value: Place("direct", FIRST_INPUT + i, 0) for i, value in enumerate(stage.inputs)}
-        for buffer, join in enumerate(stage.joins, FIRST_INPUT + len(stage.inputs)):
-            access, rows = "joined" if join.source_axes else "uniform", plan.stages[join.stage].exports
+        for buffer, join, access in zip(
+            itertools.count(FIRST_INPUT + len(stage.inputs)), stage.joins, variant.accesses
+        ):
+            rows = plan.stages[join.stage].exports
             self.places |= {value: Place(access, buffer, rows[value]) for value in join.values}
 
         pool, definitions, self.scratch_size = ConstantPool(), [], 0
         declarations: dict[str, str] = {}
         for number, segment in enumerate(self.segments):
             if segment.native:
-                kernel = Kernel(plan.graph, self.places, Emitter(lanes, declarations, maths), pool)
+                kernel = Kernel(plan.graph, self.places, Emitter(self.lanes, declarations, variant.maths), pool)
                 definitions.append(kernel.source(f"kernel{number}", segment.nodes, segment.wanted))
                 self.scratch_size = max(self.scratch_size, kernel.scratch.vectors * self.lanes)
         self.source, self.pool = "\n\n".join([*definitions, "\n".join(declarations.values())]), pool.words()
         self._geometry = lru_cache(maxsize=8)(self._find_geometry)
         self.pool_address = _address(self.pool)
-        self.library = library(self.source, maths.target)
+        self.library = library(self.source, variant.maths.target, variant.optimised)
         self.functions: list[Callable[..., Any]] = [
             self.library.kernel(f"kernel{n}") if s.native else numpy_function(plan.graph, s.given, s.nodes, s.wanted)
             for n, s in enumerate(self.segments)
@@ -141,8 +170,17 @@ class NativeStage:
         elements = BATCHED_ELEMENTS if stage.opaque else SPILL_ELEMENTS
         self.most_points = max(least_block(stage), elements // self.spill_size) if spilled else math.inf
 
+    @cached_property
+    def _general(self) -> "NativeStage":
+        """The code for a window that is laid out unlike the grid for which this was compiled."""
+        return NativeStage(self.plan, self.stage, self.variant._replace(accesses=accesses(self.stage)))
+
     def fill(self, job: Job) -> None:
         grid, lanes = job.out.shape[1:], self.lanes
+        layouts = tuple([(source.shape, source.strides) for source in job.sources])
+        if (geometry := self._geometry(grid, layouts, job.threads)) is None:
+            return self._general.fill(job)
+        width, tables, blocks, threads = geometry
         out = job.out.reshape(len(job.out), -1)
         points, inputs = out.shape[1], [np.ascontiguousarray(column).reshape(-1) for column in job.inputs]
         for value, column in zip(self.stage.inputs, inputs, strict=True):
@@ -152,38 +190,41 @@ class NativeStage:
         if points < lanes:  # fill one vector with copies of the last point
             target, inputs = np.empty((len(out), lanes)), [c[np.minimum(np.arange(lanes), points - 1)] for c in inputs]
             target[:, :points] = out
-        layouts = tuple((source.shape[1:], source.strides[1:]) for source in job.sources)
-        width, tables, blocks = self._geometry(grid, layouts, job.threads)
         run = _Run(self, job, target, inputs, tables, width)
         with stoppable() as stop:
-            run_blocks(partial(run.block, stop), blocks, 1 if self.stage.opaque else job.threads)
+            run_blocks(partial(run.block, stop), blocks, threads)
         if target is not out:
             out[...] = target[:, :points]
 
     def _find_geometry(
         self, grid: Shape, layouts: tuple[tuple[Shape, Shape], ...], threads: int
-    ) -> tuple[int, list[Any], list[Any]]:
-        """Return the length of a row, each join's offsets by row and by column, and the blocks."""
-        split = next((i for i in reversed(range(len(grid))) if math.prod(grid[i:]) >= SHORTEST_ROW), 0)
-        tables = []
+    ) -> tuple[int, list[Any], list[Any], int] | None:
+        """Return the length of a row, each join's offsets by row and by column, the blocks and their threads.
+
+        Return None if this code cannot read such sources.
+        """
+        split, tables = _first_column_axis(grid, self.lanes), []
         for (shape, steps), join in zip(layouts, self.stage.joins, strict=True):
-            strides = tuple(step // 8 if size > 1 else 0 for size, step in zip(shape, steps, strict=True))
+            strides = tuple(step // 8 if size > 1 else 0 for size, step in zip(shape[1:], steps[1:], strict=True))
             columns = _offsets(grid[split:], strides[split:], self.lanes) if join.source_axes else _offsets((), (), 1)
             tables.append((_offsets(grid[:split], strides[:split], 1), columns))
-        width = max(math.prod(grid[split:]), self.lanes)
-        return width, tables, self._blocks(math.prod(grid[:split]), width, threads)
+        if not all(map(_suits, self.variant.accesses, (columns for _, (columns, _) in tables))):
+            return None
+        rows, width = math.prod(grid[:split]), max(math.prod(grid[split:]), self.lanes)
+        work = 0 if self.stage.opaque else rows * width * work_per_point(self.stage)
+        threads = 1 if self.stage.opaque else threads
+        if self.all_native:
+            threads = min(threads, 1 + int(work / THREADED_WORK))
+        return width, tables, self._blocks(rows, width, work, threads), threads
 
-    def _blocks(self, rows: int, width: int, threads: int) -> list[tuple[int, int, int, int]]:
+    def _blocks(self, rows: int, width: int, work: float, threads: int) -> list[tuple[int, int, int, int]]:
         """Return the first row, number of rows, first column and number of columns of each block.
 
         A kernel's lanes are independent, so its blocks may suit the threads. NumPy's rounding may depend on a block.
         """
         lanes, alone = self.lanes, len(self.segments) == 1
-        per_point = self.stage.cost.work + 4 * (self.stage.rows + len(self.stage.joins))
-        work = 0 if self.stage.opaque else rows * width * per_point
         count = max(math.ceil(work / BLOCK_WORK), math.ceil(rows * width / max(self.most_points, lanes)), 1)
-        if work > THREADED_WORK:
-            count += -count % (threads if all(segment.native for segment in self.segments) else 2)
+        count += -count % (threads if self.all_native else 2 if work > HALVED_WORK else 1)
         if count <= rows:
             return [(start, stop - start, 0, width) for start, stop in even_parts(rows, count)]
         vectors = -(-width // lanes)

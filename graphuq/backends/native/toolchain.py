@@ -49,9 +49,11 @@ class Toolchain:
             features = ""
         self.target = Target(binding.get_process_triple(), binding.get_host_cpu_name(), features)
 
-    def machine(self, target: Target) -> Any:
+    def machine(self, target: Target, optimised: bool) -> Any:
         architecture = self.llvm.Target.from_triple(target.triple)
-        return architecture.create_target_machine(cpu=target.cpu, features=target.features, opt=1, jit=True)
+        return architecture.create_target_machine(
+            cpu=target.cpu, features=target.features, opt=int(optimised), jit=True
+        )
 
 
 @cache
@@ -65,14 +67,14 @@ def toolchain() -> Toolchain:
 class Library:
     """Compiled code, which lives as long as this object does."""
 
-    def __init__(self, source: str, target: Target) -> None:
+    def __init__(self, source: str, target: Target, optimised: bool = True) -> None:
         tools = toolchain()
         with tools.lock:
             try:
                 # The IR is printed already scheduled, shared and vectorised, so it goes straight to code generation.
                 module = tools.llvm.parse_assembly(source)
                 module.verify()
-                self.engine: Any = tools.llvm.create_mcjit_compiler(module, tools.machine(target))
+                self.engine: Any = tools.llvm.create_mcjit_compiler(module, tools.machine(target, optimised))
                 self.engine.finalize_object()
             except (RuntimeError, OSError) as error:
                 raise NativeUnavailableError(f"LLVM failed: {error}") from error
