@@ -91,7 +91,7 @@ class Engine:
                 cache.take_over(session.calls)
             if study.calls:
                 session.calls.continue_from(study.calls)
-                session.calls.counts, study.calls = study.calls.counts, None
+                session.calls.counts, session.calls.reused, study.calls = study.calls.counts, study.calls.reused, None
             with progress.task(self.name):
                 yield engine
                 if repeat and calls_of(announced):

@@ -303,6 +303,14 @@ def test_a_solver_runs_only_on_its_own_branch(threshold, backend):
     assert calls == [1, 2]
 
 
+@pytest.mark.filterwarnings("ignore:x passes through")
+def test_runs_from_a_store_stay_counted_when_a_study_starts_over(store):
+    solver = gq.external(lambda x: 2 * x, cost=1, name="solver")
+    model = gq.Model(lambda x: solver(x) * (1.0 if x < 3.5 else 2.0), {"x": NORMAL})
+    first, second = (gq.nipc(model, 7, store=store).cost for _ in range(2))
+    assert first.external_calls == second.reused_calls == {"solver": 7}
+
+
 def test_a_branch_on_a_solvers_result_traces_both_sides():
     solver = gq.external(lambda x: 10 * x, cost=1)
     evaluator = gq.compile(model_of(lambda x: math.log(y) if (y := solver(x)) > 9 else 0.0, strict=True))
