@@ -65,6 +65,14 @@ def test_a_smooth_solver_needs_few_runs():
     assert len(calls) == sum(result.cost.external_calls.values()) < 150
 
 
+@pytest.mark.parametrize("inputs", [1, 6], ids=["grid", "emulator"])
+def test_runs_from_a_store_are_counted_as_such(inputs, store):
+    solver = gq.external(math.exp, cost=60)
+    model = gq.Model(lambda x: solver(x.sum() / 6), {"x": [UNIT] * inputs})
+    first, second = (gq.study(model, store=store).cost for _ in range(2))
+    assert first.external_calls == second.reused_calls != {} == second.external_calls
+
+
 def test_a_solver_that_sees_few_numbers_is_emulated():
     solver, calls = counted(math.exp, cost=60)
     result = gq.study(gq.Model(lambda x: solver(x.sum() / 6), {"x": [UNIT] * 6}))

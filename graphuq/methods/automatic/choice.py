@@ -139,8 +139,9 @@ def _has_fidelities(trials: Trials) -> bool:
 def _shape(trials: Trials) -> str:
     rough = trials.jumps or trials.kinks
     inputs = f"{trials.inputs} input{'s' * (trials.inputs != 1)}"
-    if not rough:
-        return f"and the model is {'a solver in' if trials.solvers else 'smooth in'} {inputs}"
+    if not rough:  # a guard stands for a branch that is not traced yet, which may hold anything
+        kind = "is a solver in" if trials.solvers else "has" if trials.program.guards else "is smooth in"
+        return f"and the model {kind} {inputs}"
     source = next(iter(rough.values())).source
     return f"and the model has {inputs} and a {'jump' if trials.jumps else 'kink'}" + f" at {source}" * bool(source)
 
@@ -162,6 +163,7 @@ def _finished(trials: Trials, chosen: Trial, reason: str, settings: dict[str, An
     statistics = [replace(s, index_errors=True) if isinstance(s, Statistics) else s for s in result._statistics]
     costs = [trial.result.cost for trial in trials.done]
     operations, work = sum(cost.operations for cost in costs), sum(cost.work for cost in costs)
+    calls: Any = {"external_calls": dict(trials.solver_runs - trials.reused), "reused_calls": dict(trials.reused)}
     return Result(
         result._name,
         result.method,
@@ -169,7 +171,7 @@ def _finished(trials: Trials, chosen: Trial, reason: str, settings: dict[str, An
         result._outputs,
         statistics,
         result.settings | settings | {"converged": converged},
-        replace(result.cost, operations=operations, work=work, external_calls=dict(trials.solver_runs)),
+        replace(result.cost, operations=operations, work=work, **calls),
         kept,
         [choice, *result._headline],
         result._details | {"choice": choice},

@@ -4,6 +4,7 @@ Times are estimated from counted work. No clock is read, so the same call makes 
 """
 
 import math
+from collections import Counter
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -66,7 +67,7 @@ class Trials:
         with Engine(model, options, independent=True).running(repeat=False) as engine:
             engine.measure_solvers()
         self.program, self.space = program, space = engine.program, engine.space
-        self.solver_runs = engine.calls.counts.copy()
+        self.solver_runs, self.reused = engine.calls.counts + engine.calls.reused, engine.calls.reused.copy()
         self.inputs = len(used_variables(program))
         self.jumps, self.kinks = rough_of(program, "jump"), rough_of(program, "kink")
         self.solvers = [call for call, _ in calls_of(program) if not call.settings.internal]
@@ -89,10 +90,11 @@ class Trials:
         with withheld():
             model = emulate(self.model, rtol=rtol, budget=int(min(runs, 2 * expected.runs)), **options)
         self.solver_runs.update(model.emulation.runs)
+        self.reused.update(model.emulation._reused)
         if not model.emulation.converged:
             return None
         trials = Trials(model, self.options, self.rtol, self.seed)
-        trials.solver_runs, trials.issued = self.solver_runs, self.issued
+        trials.solver_runs, trials.reused, trials.issued = self.solver_runs, self.reused, self.issued
         return trials
 
     def _trial(self, method: Any, first: Any, **arguments: Any) -> Trial:
@@ -100,7 +102,8 @@ class Trials:
             result = method(first, **arguments, **vars(self.options))
         found = [d for d in result._diagnostics if d.topic is None and d not in self.program.diagnostics]
         runs = result.work if result.settings.get("unit") == "runs" else result.cost.points
-        self.solver_runs.update(result.cost.external_calls)
+        self.solver_runs.update(Counter(result.cost.external_calls) + Counter(result.cost.reused_calls))
+        self.reused.update(result.cost.reused_calls)
         self.done.append(Trial(result, runs, found))
         return self.done[-1]
 

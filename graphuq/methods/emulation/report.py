@@ -47,6 +47,7 @@ class Emulation(display.Displayed):
     runs: dict[str, int]  # by solver, with those found in the store
     stages: list[StageReport]
     history: list[tuple[int, float]]  # the solver runs and the error, after each step
+    _reused: dict[str, int]  # of `runs`, those found in the store
 
     @property
     def converged(self) -> bool:

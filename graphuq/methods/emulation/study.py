@@ -193,4 +193,5 @@ class _Refiner:
             else StageReport(stage.name, stage.inputs, left_alone=self.left[stage])
             for stage in self.stages.stages
         ]
-        return Emulation(name, self.rtol, self.error, self.runs, reports, self.history)
+        reused = dict(self.stages.engine.calls.reused)
+        return Emulation(name, self.rtol, self.error, self.runs, reports, self.history, reused)
