@@ -11,10 +11,11 @@ from graphuq.backends.grid import SMALLER
 from graphuq.compiler.programs import calls_of, cost_by_dependency, output_masks, work_of
 from graphuq.errors import InputError, LimitError
 from graphuq.frontend.program import Output, Program
-from graphuq.ir.graph import Node, bits
+from graphuq.ir.graph import Node, Rolled, bits
 from graphuq.ir.rewrite import rewrite
+from graphuq.ir.rolling import unrolled, unrolled_size
 from graphuq.limits import enforce, limit
-from graphuq.passes.cost import grid_points
+from graphuq.passes.cost import CostByDependency, grid_points
 from graphuq.passes.factorise import FEW, Factorisation, Form, factorise
 from graphuq.passes.plan import Groups
 from graphuq.passes.squares import with_squares_expanded
@@ -25,6 +26,7 @@ from graphuq.quadrature.rule import Structure, groups_of
 FOLD_WORK = 40  # additions to fold one value of the grid into the statistics
 TERM_WORK = 4e4  # to handle one term of a factorised output, mostly Python's overhead
 CORE_WORK = 1e6  # and one input of it
+UNROLL_WORK = 2e5  # to unroll one node of a loop, look for its terms and print it: 50 µs
 OTHER_METHODS = "Use sparse_grid or monte_carlo, which need no tensor grid, or study, which chooses a method"
 
 
@@ -45,9 +47,25 @@ class FactorProgram:
     factors: dict[int, int]  # node of the factorisation -> its place
 
 
+def _hides_terms(program: Program) -> bool:
+    """Tell whether a Python loop was rolled that has too many inputs to be one factor."""
+    costs = cost_by_dependency(program)
+    pairs = zip(costs.graph.nodes, costs.masks, strict=True)
+    return any(isinstance(node.parameter, Rolled) and mask.bit_count() > FEW for node, mask in pairs)
+
+
+def _for_terms(program: Program) -> CostByDependency:
+    """Return the graph in which terms are looked for."""
+
+    def find() -> Program:
+        return replace(program, graph=unrolled(program.graph), derived={})
+
+    return cost_by_dependency(program.remember("unrolled", find) if _hides_terms(program) else program)
+
+
 def factorisation_of(program: Program, output: int) -> Factorisation | None:
     def find() -> Factorisation | None:
-        costs = cost_by_dependency(program)
+        costs = _for_terms(program)
         found = factorise(costs.graph, costs.masks, costs.graph.outputs[output])
         # Fewer terms could change the choice of structure, and with it the points that a store holds.
         return with_squares_expanded(found) if found and not calls_of(program) else found
@@ -69,7 +87,7 @@ def obstacle(program: Program, output: int) -> tuple[str, Node | None] | None:
 
 def factor_program(program: Program, factorised: tuple[int, ...]) -> FactorProgram:
     def make() -> FactorProgram:
-        graph, count = cost_by_dependency(program).graph, len(program.outputs)
+        graph, count = _for_terms(program).graph, len(program.outputs)
         plain = [output for output in range(count) if output not in factorised]
         factors = sorted({node for output in factorised for node in _factorisation(program, output).factors})
         values = [graph.outputs[output] for output in plain] + factors
@@ -188,7 +206,11 @@ def _worth_factorising(program: Program, output: int, levels: Sequence[int], for
     """Look for a factorisation only if the grid would cost more than the cheapest possible contraction."""
     used = _levels_of(program, output, levels)
     per_point = FOLD_WORK + work_of(program) / program.outputs[output].size
-    return (forced or math.prod(used) > CORE_WORK * len(used) / per_point) and obstacle(program, output) is None
+    worth = math.prod(used) > CORE_WORK * len(used) / per_point
+    if worth and _hides_terms(program):
+        grid = cost_by_dependency(program).on_grid([[variable] for variable in range(len(levels))], levels).work
+        worth = grid > UNROLL_WORK * unrolled_size(program.graph) or math.prod(used) > limit("points")
+    return (forced or worth) and obstacle(program, output) is None
 
 
 def _least_plain_work(program: Program, levels: Sequence[int], outputs: Sequence[int], may_group: bool) -> float:

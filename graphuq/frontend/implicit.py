@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -14,6 +15,7 @@ from graphuq.frontend.control import as_body, check_max_steps, nan_on_failure, r
 from graphuq.frontend.iterations import FixedPoint, Newton
 from graphuq.frontend.recording import active, untraceable
 from graphuq.frontend.traced import Traced, lift
+from graphuq.ir.graph import Root
 from graphuq.ir.loops import Carry, close_loop
 
 
@@ -85,7 +87,8 @@ def _root(function: Callable[[Any], Any], start: list[Any], iteration: Newton | 
         value = function(Traced(recording, arguments[0])).node
     carries = [Carry(argument, vector.node, value) for argument, vector in zip(arguments, start, strict=True)]
     statuses = list(scope.checks.values())
-    results = close_loop(recording.here(), "root", int(max_steps), carries, (), statuses, iteration=iteration)
+    kind = partial(Root, iteration=iteration)
+    results = close_loop(recording.here(), "root", int(max_steps), carries, (), statuses, kind=kind)
     for check, holds in zip(scope.checks, results[len(start) : -1], strict=True):
         recording.require(holds, check)
     return Traced(recording, results[0]), Traced(recording, results[-1])

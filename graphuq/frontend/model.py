@@ -3,6 +3,7 @@
 import copy
 import inspect
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from types import MappingProxyType
 from typing import Any
 
@@ -17,6 +18,7 @@ from graphuq.frontend.fingerprint import fingerprint
 from graphuq.frontend.program import Program, decorrelated
 from graphuq.frontend.retracing import retracing
 from graphuq.frontend.tracer import Request, trace
+from graphuq.ir.rolling import unrolled
 from graphuq.limits import limit
 from graphuq.probability.description import input_tables
 from graphuq.probability.space import Correlation, Space, suggestion
@@ -89,7 +91,8 @@ class Model(display.Displayed):
 
     def to_sympy(self) -> Any:
         """Return the outputs as SymPy expressions in symbols named after the uncertain inputs."""
-        return symbolic.expressions_of(program_of(self), self._space.fixed)
+        program = program_of(self)
+        return symbolic.expressions_of(replace(program, graph=unrolled(program.graph)), self._space.fixed)
 
     def _blocks(self) -> list[display.Block]:
         about = (self.__doc__ or "").strip().partition("\n")[0] if inspect.isfunction(self.function) else ""

@@ -19,6 +19,7 @@ from graphuq.frontend.installed import is_installed_file
 from graphuq.frontend.refusals import library_remedy
 from graphuq.ir.builder import Builder
 from graphuq.ir.graph import Array, Source
+from graphuq.ir.ops import OPS
 from graphuq.limits import enforce
 
 _SPECS = filter(None, map(find_spec, ("numpy", "scipy")))  # they need not be installed side by side
@@ -59,6 +60,7 @@ class Recording:
         self.held = 0  # the variables that reach what an emulator saw only one value of
         self.diagnostics: list[Diagnostic] = []  # of the emulated models that were called
         self.stale_buffers: list[Array] = []  # plain arrays that were the target of `+= traced`
+        self._sites: dict[tuple[int, int, str], tuple[int, Source | None, CodeType]] = {}
         # Only where the model's code is instrumented: see paths.py and interception.py.
         self.paths: Any = None
         self.interceptor: Any = None
@@ -67,6 +69,18 @@ class Recording:
         """Return the builder, set to label new nodes with the user's current line."""
         self.builder.source = self.source or user_line()
         return self.builder
+
+    def site_of(self, op: str, frame: FrameType) -> int:
+        """Do as `here`, for a scalar operation that this frame asks for, and return the builder's site of it."""
+        builder, code = self.builder, frame.f_code
+        key = id(code), frame.f_lasti, op  # a line number is slow to find, and a code object is slow to hash
+        if self.source is None and (known := self._sites.get(key)):
+            site, builder.source, _ = known
+            return site
+        site = self.here().site(op, None, (), OPS[op].arity)
+        if self.source is None and not is_library(code.co_filename):
+            self._sites[key] = site, builder.source, code  # which keeps its id from being used again
+        return site
 
     @contextmanager
     def body(self, scope: Scope | None = None) -> Iterator[Scope]:

@@ -15,6 +15,7 @@ from graphuq.frontend.objects import Symbolic
 from graphuq.frontend.recording import Recording, active, current, is_caught, mistake, tracing, untraceable
 from graphuq.frontend.refusals import OTHERWISE
 from graphuq.ir import arrays
+from graphuq.ir.builder import PLAIN_OPS
 from graphuq.ir.graph import Array, Shape
 from graphuq.ir.interpreter import interpret
 from graphuq.ir.ops import OPS
@@ -84,7 +85,7 @@ class Traced(Symbolic):
         """Return the elements in `table`, which NumPy made from `self.positions`."""
         base = self if self._base is None else self._base
         result = Traced(self.recording, base._gather(table))
-        if np.ndim(table) and base.shape and np.may_share_memory(table, self.positions):
+        if isinstance(table, np.ndarray) and table.ndim and base.shape and np.may_share_memory(table, self.positions):
             result._base, result._base_node, result._positions = base, base._state, table
         return result
 
@@ -142,6 +143,10 @@ class Traced(Symbolic):
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any, out: Any = None, **options: Any) -> Any:
         name = ufunc.__name__ if method == "__call__" else f"{ufunc.__name__}.{method}"
+        if name in _SCALAR_UFUNCS and out is None and not options:
+            reflected = operands[0] is not self
+            if (result := _on_scalars(name, self, operands[reflected - 1], reflected)) is not None:
+                return result
         selected = options.pop("where", None) if out is not None else None
         result = dispatch(UFUNCS.get(name), name, ufunc if method == "__call__" else None, operands, options)
         if out is None:
@@ -295,6 +300,8 @@ _TAKE_DTYPE = ("_like", "array", "full", "astype")
 
 
 def _is_traced_key(key: Any) -> bool:
+    if type(key) is int:
+        return False
     if isinstance(key, tuple):
         return any(map(_is_traced_key, key))
     return holds_traced([key.start, key.stop, key.step] if isinstance(key, slice) else key)
@@ -402,8 +409,40 @@ def _as_type(recording: Recording, node: int, kind: str) -> int:
     return arrays.elementwise(builder, "not_equal", (node, builder.constant(0.0)))
 
 
+_NUMBERS = frozenset({float, int, np.float64})
+_SCALAR_UFUNCS = PLAIN_OPS & vars(np).keys()
+
+
+def _on_scalars(op: str, value: Traced, other: Any, reflected: bool = False) -> Traced | None:
+    """The fast path of `apply`. Return None unless `value` is an uncertain float, and `other` one too or a number.
+
+    An operation with one operand has `value` twice. The caller's caller must be the code that asks for the operation.
+    """
+    recording = value.recording
+    builder, first = recording.builder, value._node
+    node = builder.nodes[first]  # its op, shape and boolean are read by position, which is faster
+    if node[3] or node[4] or node[0] == "constant" or recording is not active.get() or type(value) is not Traced:
+        return None
+    if type(other) is Traced:
+        if other.recording is not recording:
+            return None
+        node = builder.nodes[last := other._node]
+        if node[3] or node[4] or node[0] == "constant":
+            return None
+    elif type(other) in _NUMBERS and other != 1:
+        last = builder.floats.get(other) or builder.constant(float(other))
+    else:
+        return None
+    if reflected:
+        first, last = last, first
+    return Traced(recording, builder.add_scalar(op, first, last, recording.site_of(op, sys._getframe(2))))
+
+
 def apply(op: str, *operands: Any) -> Traced:
     """Record an elementwise operation, converting its operands to the types that it takes."""
+    plain = op in PLAIN_OPS and type(operands[0]) is Traced
+    if plain and (result := _on_scalars(op, operands[0], operands[-1])) is not None:
+        return result
     recording = current()
     nodes = [_node_of(recording, operand) for operand in operands]
     builder, kinds = recording.here(), OPS[op].types
@@ -432,7 +471,14 @@ def _define_operators() -> None:
     setattr(Traced, "__pandas_priority__", PANDAS_PRIORITY)  # noqa: B010
 
     def define(method: str, ufunc: str, reflect: bool) -> None:
+        plain = ufunc in PLAIN_OPS
+
         def forward(self: Traced, *other: Any) -> Any:
+            if plain and (result := _on_scalars(ufunc, self, other[0] if other else self)) is not None:
+                return result
+            squares = ufunc == "power" and type(other[0]) in _NUMBERS and other[0] == 2
+            if squares and (result := _on_scalars("square", self, self)) is not None:
+                return result
             if other and (other[0] is None or isinstance(other[0], str)):
                 if other[0] is not None and self.recording.builder.variables[self.node] & self.recording.discrete:
                     raise mistake(*refusals.CATEGORY)
@@ -440,6 +486,8 @@ def _define_operators() -> None:
             return _repeated(other[0], self) if repeats(self, *other) else compute(self, *other)
 
         def reflected(self: Traced, other: Any) -> Any:
+            if plain and (result := _on_scalars(ufunc, self, other, True)) is not None:
+                return result
             return _repeated(other, self) if repeats(self, other) else compute(other, self)
 
         def compute(*operands: Any) -> Any:
@@ -451,6 +499,8 @@ def _define_operators() -> None:
 
         def in_place(self: Traced, other: Any) -> Any:
             # A number is rebound, as a float would be; an array changes under all its names.
+            if plain and (result := _on_scalars(ufunc, self, other)) is not None:
+                return result
             result = compute(self, other)
             if self.shape and isinstance(result, Container):
                 return result.update(self, result)

@@ -5,9 +5,10 @@
 3. All of it runs as one solver.
 """
 
+import gc
 import re
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from numbers import Real
 from typing import Any, NamedTuple
@@ -27,6 +28,7 @@ from graphuq.frontend.samples import Samples, sample_points
 from graphuq.frontend.traced import Traced, lift
 from graphuq.frontend.validation import validate
 from graphuq.ir.graph import Array, Source, ancestors, mask_of, nested
+from graphuq.ir.rolling import rolled
 from graphuq.probability.space import Space
 
 WATCHED_CALLS = 200
@@ -55,11 +57,24 @@ def trace(request: Request, floats: tuple[str, ...]) -> Program:
         return as_one_solver(request, error, required)
 
 
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """A long loop makes many nodes and no garbage. Looking through them for cycles takes a third of its trace."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 def _traced(request: Request, parameters: tuple[str, ...]) -> Program:
     program = None
     with suppress(TraceError):
         if request.witnesses is None:
-            program = _Pass(request, parameters).run()
+            with _collector_paused():
+                program = _Pass(request, parameters).run()
             if not program.in_place:
                 return _validated(program, request)
     try:
@@ -206,7 +221,7 @@ class _Pass:
             remedy = "Return it from the body, in the state or as scan's second result."
             raise TraceError(located(cause, remedy, next((node.source for node in leaked if node.op != "input"), None)))
         described, checks = tuple(Output(name, v.shape) for name, v in outputs.items()), tuple(c for c, _ in statuses)
-        graph, names = builder.extract(self.inputs, nodes), tuple(self.space.names)
+        graph, names = rolled(builder, self.inputs, nodes), tuple(self.space.names)
         noted = tuple(dict.fromkeys(recording.diagnostics))
         program = Program(graph, names, self.parameters, described, checks, bool(recording.stale_buffers), noted)
         held = (name for position, name in enumerate(self.parameters, len(names)) if recording.held >> position & 1)

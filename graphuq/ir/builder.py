@@ -10,8 +10,15 @@ from graphuq.ir.masks import MANY_VARIABLES, PackedMasks
 from graphuq.ir.ops import OPS
 from graphuq.limits import enforce, limit
 
+Site = tuple[str, Any, Shape, int, Source | None]  # op, parameter, shape, number of operands, and line
+
 COMMUTATIVE = {name for name, op in OPS.items() if op.commutative}
+UNARY = {name for name, op in OPS.items() if op.arity == 1}
 LARGEST_MULTIPLIED_POWER = 8
+# Operations from floats to a float that have no identity, unless an operand is the constant 1
+PLAIN_OPS = {name for name, op in OPS.items() if op.elementwise and op.types in ("f:f", "ff:f")} - {"power"}
+
+_new_tuple = tuple.__new__  # three times as fast as calling Node
 
 
 class Builder:
@@ -19,18 +26,32 @@ class Builder:
 
     `variables[i]` has a bit for each input and loop argument that node i is computed from.
     A node belongs to a loop's body only if it has one of that loop's bits, which hoists invariants.
+
+    `log` has four numbers for each operation that was asked for: its site, its node, and its first and last operands
+    as they were given. A site is a kind of operation at one line. The log of a Python loop therefore repeats exactly,
+    although some of its operations are shared or simplified, and add no node.
     """
 
     def __init__(self) -> None:
         self.nodes: list[Node] = []
         self.variables: list[int] = []
         self.source: Source | None = None
+        self.log: list[int] = []
+        self.sites: dict[Site, int] = {}
         self._interned: dict[tuple[Any, ...], int] = {}
-        self._floats: dict[str, int] = {}
+        self.floats: dict[float | str, int] = {}
         self._variable_count = 0
         self._capacity = limit("operations")
 
+    def site(self, op: str, parameter: Any, shape: Shape, arity: int) -> int:
+        """Return the number of a site at the current line. A gather's table may differ from one use to the next."""
+        key = op, None if op == "gather" else parameter, shape, arity, self.source
+        return self.sites.setdefault(key, len(self.sites))
+
     def add(self, op: str, operands: tuple[int, ...], parameter: Any, shape: Shape, boolean: bool = False) -> int:
+        given = operands
+        if op in COMMUTATIVE and operands[0] > operands[1]:
+            operands = operands[::-1]
         key = (op, operands, parameter, shape, boolean)
         index = self._interned.get(key)
         if index is None:
@@ -41,8 +62,25 @@ class Builder:
             variables = 0
             for operand in operands:
                 variables |= self.variables[operand]
-            self.nodes.append(Node(op, operands, parameter, shape, boolean, self.source))
+            self.nodes.append(_new_tuple(Node, (op, operands, parameter, shape, boolean, self.source)))
             self.variables.append(variables)
+        if operands:
+            self.log += self.site(op, parameter, shape, len(operands)), index, given[0], given[-1]
+        return index
+
+    def add_scalar(self, op: str, first: int, last: int, site: int) -> int:
+        """`elementwise` for one of PLAIN_OPS, on floats that are not all constant. A Python loop makes very many."""
+        nodes, operands = self.nodes, (first,) if op in UNARY else (first, last)
+        if (count := len(nodes)) >= self._capacity:
+            return self.elementwise(op, operands)
+        if first > last and op in COMMUTATIVE:
+            operands = last, first
+        index = self._interned.setdefault((op, operands, None, (), False), count)
+        if index == count:
+            variables = self.variables
+            nodes.append(_new_tuple(Node, (op, operands, None, (), False, self.source)))
+            variables.append(variables[first] | variables[last])
+        self.log += site, index, first, last
         return index
 
     def input(self, shape: Shape = (), boolean: bool = False) -> int:
@@ -54,11 +92,11 @@ class Builder:
         return index
 
     def constant(self, value: Any) -> int:
-        if isinstance(value, float):  # by far the commonest case; hex tells 0.0 from -0.0
-            key = value.hex()
-            if key not in self._floats:
-                self._floats[key] = self.add("constant", (), FrozenArray(np.array(value)), ())
-            return self._floats[key]
+        if isinstance(value, float):  # by far the commonest case
+            key = value or value.hex()  # which tells 0.0 from -0.0
+            if (index := self.floats.get(key)) is None:
+                index = self.floats[key] = self.add("constant", (), FrozenArray(np.array(value)), ())
+            return index
         array = np.asarray(value)
         boolean = array.dtype == bool
         return self.add("constant", (), FrozenArray(array if boolean else array.astype(float)), array.shape, boolean)
@@ -82,15 +120,15 @@ class Builder:
                 return self.add(op, operands, parameter, shape, boolean)
         function = row.at_point(Node(op, operands, parameter, shape, boolean, None))
         with np.errstate(all="ignore"):
-            return self.constant(function(*(self.value(operand) for operand in operands)))
+            return self.constant(function(*map(self.value, sorted(operands) if row.commutative else operands)))
 
     def elementwise(self, op: str, operands: tuple[int, ...], shape: Shape = ()) -> int:
         simpler = self._simplified(op, operands, shape)
-        if simpler is not None and self.nodes[simpler].shape == shape:
-            return simpler
-        if op in COMMUTATIVE and operands[0] > operands[1]:
-            operands = operands[::-1]
-        return self.compute(op, operands, None, shape)
+        if simpler is None or self.nodes[simpler].shape != shape:
+            return self.compute(op, operands, None, shape)
+        if op in ("multiply", "divide") and self.nodes[simpler].op != "constant":  # a factor may be 1 at some steps
+            self.log += self.site(op, None, shape, 2), simpler, *operands
+        return simpler
 
     def _scalar(self, index: int) -> Any:
         node = self.nodes[index]

@@ -5,7 +5,7 @@ import math
 import operator
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
@@ -136,6 +136,10 @@ class Loop:
     streams: int
     steps: int  # for a `while`, the most that it may take
 
+    def like(self, body: Graph, carries: int, streams: int, steps: int) -> "Loop":
+        """Return a loop of the same kind, such as a root with the same iteration."""
+        return replace(self, body=body, carries=carries, streams=streams, steps=steps)
+
     def split(self, operands: Sequence[Any]) -> tuple[Sequence[Any], Sequence[Any], Sequence[Any]]:
         """Return the carried values, the streams and the invariants."""
         end = self.carries + self.streams
@@ -146,6 +150,13 @@ class Loop:
         """The shape of each result, and whether it is boolean."""
         outputs = [self.body.nodes[output] for output in self.body.outputs]
         return [((self.steps,) * (i >= self.carries) + node.shape, node.boolean) for i, node in enumerate(outputs)]
+
+
+@dataclass(frozen=True)
+class Rolled(Loop):
+    """The parameter of a `scan` that stands for a Python loop, and so may be unrolled again."""
+
+    stored: int  # the values that it stores, at most, if it is split by dependencies
 
 
 @dataclass(frozen=True)

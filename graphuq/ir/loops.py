@@ -4,7 +4,9 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from graphuq.ir.builder import Builder
-from graphuq.ir.graph import Loop, Root, ancestors, union
+from graphuq.ir.graph import Graph, Loop, ancestors, union
+
+MOST_STORED = 200_000  # values per point that one loop may store for the next; a longer loop stays whole
 
 
 class Carry(NamedTuple):
@@ -21,13 +23,13 @@ def close_loop(
     streams: Sequence[tuple[int, int]] = (),
     collected: Sequence[int] = (),
     varying: int | None = None,
-    iteration: Callable[..., object] | None = None,
+    kind: Callable[[Graph, int, int, int], Loop] = Loop,
 ) -> list[int]:
     """Add a loop and return its results: its final carried values, then its collected ones.
 
     Each stream pairs the node that stands for one row inside the body with the whole array.
     `varying` has the variables that change from step to step, if they are not just those of the arguments.
-    With an `iteration`, the node is a root.
+    `kind` makes the node's parameter.
     """
     arguments = [carry.argument for carry in carries] + [row for row, _ in streams]
     outputs = [carry.following for carry in carries] + list(collected)
@@ -40,8 +42,7 @@ def close_loop(
     streams = [(row, whole) for row, whole in streams if row in read]
     body = builder.extract(arguments[: len(carries)] + [row for row, _ in streams] + invariants, outputs)
     operands = (*(carry.initial for carry in carries), *(whole for _, whole in streams), *invariants)
-    layout = body, len(carries), len(streams), steps
-    loop = Root(*layout, iteration) if iteration else Loop(*layout)
+    loop = kind(body, len(carries), len(streams), steps)
     return results_of(builder, builder.add(op, operands, loop, ()))
 
 

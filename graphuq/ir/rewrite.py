@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 from graphuq.ir import arrays
 from graphuq.ir.builder import Builder
-from graphuq.ir.graph import Graph, Node, Root, ancestors
+from graphuq.ir.graph import Graph, Node, ancestors
 from graphuq.ir.loops import Carry, close_loop, results_of
 from graphuq.ir.ops import OPS
 from graphuq.ir.verifier import verify
@@ -94,5 +94,4 @@ def _copy_loop(builder: Builder, node: Node, operands: tuple[int, ...], rule: Ru
     outputs = inline(builder, loop.body, [*carried, *rows, *invariants], rule)
     builder.source = node.source
     carries, streams = list(map(Carry, carried, initial, outputs)), list(zip(rows, wholes, strict=True))
-    iteration = loop.iteration if isinstance(loop, Root) else None
-    return close_loop(builder, node.op, loop.steps, carries, streams, outputs[loop.carries :], iteration=iteration)
+    return close_loop(builder, node.op, loop.steps, carries, streams, outputs[loop.carries :], kind=loop.like)

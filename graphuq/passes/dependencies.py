@@ -9,11 +9,9 @@ from collections.abc import Sequence
 
 from graphuq.ir.builder import Builder
 from graphuq.ir.graph import Graph, Node, ancestors, union
-from graphuq.ir.loops import Carry, close_loop
+from graphuq.ir.loops import MOST_STORED, Carry, close_loop
 from graphuq.ir.masks import mask_list
 from graphuq.ir.rewrite import Results, copy_node, inline
-
-MOST_STORED = 200_000  # values per point that one loop may store for the next; a longer loop stays whole
 
 
 def dependencies(graph: Graph, input_masks: Sequence[int]) -> tuple[Graph, list[int]]:
@@ -101,7 +99,8 @@ class _Fission:
         self.builder.source = self.node.source
         carries = [self.carries[position] for position in carried]
         streams = [(row, whole) for row, whole in self.whole.items() if self.varies(row)]
-        results = close_loop(self.builder, self.node.op, self.loop.steps, carries, streams, collected, self.varying)
+        op, loop = self.node.op, self.loop
+        results = close_loop(self.builder, op, loop.steps, carries, streams, collected, self.varying, loop.like)
         self.whole.update(zip(collected, results[len(carried) :], strict=True))
         return dict(zip(carried, results, strict=False))
 

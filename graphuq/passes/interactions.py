@@ -2,7 +2,8 @@
 
 from collections.abc import Iterable
 
-from graphuq.ir.graph import Graph, Node
+from graphuq.ir.graph import Graph, Loop, Node, Rolled, union
+from graphuq.ir.masks import mask_list
 from graphuq.ir.ops import OPS
 from graphuq.ir.ops.row import Trait
 from graphuq.passes.dependencies import dependencies
@@ -16,12 +17,39 @@ def interacting_sets(graph: Graph, variable_count: int) -> list[list[int]]:
     No mask lies inside another, and a constant has none. Inputs past the variables are fixed parameters.
     """
     inputs = 1 + max((node.parameter for node in graph.inputs), default=0)
-    graph, masks = dependencies(graph, [(position < variable_count) << position for position in range(inputs)])
+    masks = [(position < variable_count) << position for position in range(inputs)]
+    found = _sets_of(dependencies(graph, masks)[0], [[mask] for mask in masks])
+    return [sorted(filter(None, sets)) for sets in found]
+
+
+def _sets_of(graph: Graph, arguments: list[list[int]]) -> list[list[int]]:
+    """Take the sets of each input, and return those of each output."""
     sets: list[list[int]] = []
-    for node, mask in zip(graph.nodes, masks, strict=True):
-        parts = _parts(node, sets, masks) if mask.bit_count() > 1 else None
-        sets.append([mask] if parts is None or len(parts) > MOST_SETS else parts)
-    return [sorted(filter(None, sets[output])) for output in graph.outputs]
+    masks, results = mask_list(len(arguments)), dict[int, list[list[int]]]()
+    for index, node in enumerate(graph.nodes):
+        if node.op == "input":
+            parts: list[int] | None = arguments[node.parameter]
+        elif node.op == "result" and node.operands[0] in results:
+            parts = results[node.operands[0]][node.parameter]
+        else:
+            parts = None
+        masks.append(union(parts or (masks[operand] for operand in node.operands)))
+        if isinstance(node.parameter, Rolled):
+            results[index] = _through_loop(node.parameter, [sets[operand] for operand in node.operands])
+        elif parts is None and masks[index].bit_count() > 1:
+            parts = _parts(node, sets, masks)
+        sets.append([masks[index]] if parts is None or len(parts) > MOST_SETS else parts)
+    return [sets[output] for output in graph.outputs]
+
+
+def _through_loop(loop: Loop, operands: list[list[int]]) -> list[list[int]]:
+    """A carried value has the sets of all its steps. Other loops are left whole, as a solver's stored points assume."""
+    while True:
+        outputs, carried = _sets_of(loop.body, operands), operands[: loop.carries]
+        grown = [_merged([before, after]) for before, after in zip(carried, outputs, strict=False)]
+        if list(map(set, grown)) == list(map(set, carried)):
+            return outputs
+        operands = grown + operands[loop.carries :]
 
 
 def _parts(node: Node, sets: list[list[int]], masks: list[int]) -> list[int] | None:

@@ -16,6 +16,8 @@ from graphuq.frontend.recording import Check, current, is_caught, located, untra
 from graphuq.frontend.surface.libraries import implements_library
 from graphuq.frontend.traced import Traced, apply, holds_traced, lift
 
+_NUMBERS = (Traced, float, int, np.number)
+
 
 def _number(value: Any) -> Any:
     traced = lift(value)
@@ -124,12 +126,14 @@ def _extreme(builtin: Callable[..., Any], op: str) -> Callable[..., Any]:
         if not (isinstance(a, Traced) or isinstance(b, Traced)):
             return builtin(a, b)
         extreme = apply(op, a, b)
+        if not isinstance(b, Traced) and not math.isnan(b):
+            return extreme
         # Python keeps its first value where a comparison with NaN fails.
         return apply("where", apply("isnan", b), a, extreme)
 
     def form(*values: Any, **options: Any) -> Any:
         items = list(values[0]) if len(values) == 1 else list(values)
-        numbers = all(isinstance(item, Traced | float | int | np.number) and not np.shape(item) for item in items)
+        numbers = all(isinstance(item, _NUMBERS) and not getattr(item, "shape", ()) for item in items)
         return (
             functools.reduce(pair, items) if items and numbers and not options.get("key") else builtin(items, **options)
         )

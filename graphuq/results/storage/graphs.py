@@ -57,7 +57,8 @@ def _plain(parameter: Any) -> Any:
     if isinstance(parameter, FrozenArray):
         return parameter.values[()]  # a scalar stays in the document
     if isinstance(parameter, Loop):
-        return vars(parameter) | {"body": _graph_data(parameter.body)}
+        layout = {"carries": parameter.carries, "streams": parameter.streams, "steps": parameter.steps}
+        return {"body": _graph_data(parameter.body)} | layout
     return list(map(_plain, parameter)) if isinstance(parameter, tuple) else parameter
 
 
