@@ -18,7 +18,7 @@ from graphuq.ir.graph import Array
 from graphuq.threads import run_blocks, serial_blas
 
 RESIDENT_BYTES = 128e6  # stages kept whole while a larger one is streamed
-WINDOW_ELEMENTS = 1 << 18
+WINDOW_ELEMENTS = 1 << 19  # points, or a quarter of the values of all stages; fewer leave threads waiting for Python
 WINDOWS_IN_FLIGHT, ELEMENTS_IN_FLIGHT = 16, 1 << 20  # per thread
 CLUSTER_TASKS = 64
 
@@ -35,7 +35,7 @@ def stream(grid: Grid, nodes: Sequence[int]) -> "Stream":
             grid.keep(missing)
     numbers = grid.needed([last]) or [last]
     rows = sum(stages[number].rows for number in numbers)
-    result = Stream(grid, nodes, numbers, max(1, min(WINDOW_ELEMENTS, 8 * WINDOW_ELEMENTS // rows)))
+    result = Stream(grid, nodes, numbers, max(1, min(WINDOW_ELEMENTS, 4 * WINDOW_ELEMENTS // rows)))
     for number in numbers:
         grid.evaluations[number] += result.evaluations(number)
     return result
@@ -50,8 +50,9 @@ class Stream:
         self.axes, self.opaque = stages[-1].axes, any(stage.opaque for stage in stages)
         # A stage that lacks a cut axis runs again for each index on it, so cut the axes that costly stages have.
         self.order = sorted(self.axes, key=lambda axis: sum(s.cost.work for s in stages if axis not in s.axes))
+        self.cut = len(self.order) - whole_axes([grid.sizes[axis] for axis in self.order], window_points)
+        self.order[self.cut :] = sorted(self.order[self.cut :])  # as they lie in memory
         self.sizes = [grid.sizes[axis] for axis in self.order]
-        self.cut = len(self.order) - whole_axes(self.sizes, window_points)
         for number in numbers:
             grid.prepare(number)
 

@@ -17,8 +17,11 @@ evaluator, analysis   the public `compile` and `analyze`
 """
 
 # ruff: noqa: F401
+from graphuq.backends.arena import Arena
+from graphuq.backends.native.reductions import column_projection, row_reduction
+from graphuq.backends.reductions import product
 from graphuq.backends.stream import Stream
-from graphuq.backends.windows import Window
+from graphuq.backends.windows import Window, even_parts, whole_axes
 from graphuq.compiler.cost import Cost
 from graphuq.compiler.engine import Engine
 from graphuq.compiler.evaluation import Evaluation

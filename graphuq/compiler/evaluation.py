@@ -67,6 +67,21 @@ class Evaluation:
     def native(self) -> bool:
         return self._grid.native
 
+    @property
+    def threads(self) -> int:
+        return self._grid.threads
+
+    def stage(self, place: int) -> int | None:
+        """Return the stage that computes an output; None for a constant."""
+        return self._grid.plan.home.get(self._outputs[place])
+
+    def has_own_buffer(self, place: int) -> bool:
+        """Whether an output's values may be overwritten after `finish`, and kept without holding on to any others."""
+        number, node = self.stage(place), self._outputs[place]
+        return (
+            number is not None and self._outputs.count(node) == 1 and len(self._grid.plan.stages[number].exports) == 1
+        )
+
     def axes(self, place: int) -> tuple[int, ...]:
         """Return the axes of the grid on which an output depends."""
         return self._grid.plan.axes(self._outputs[place])

@@ -4,6 +4,7 @@ Each holds an output less its mean, with an axis per group of inputs and a row o
 All three have the methods that `Tensor` documents.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 
@@ -12,14 +13,17 @@ import numpy as np
 from graphuq.ir.graph import Array
 from graphuq.quadrature.basis import Basis
 from graphuq.results.polynomials import Polynomial, TermMatrix, TrainProduct, contracted
+from graphuq.threads import run_blocks
+
+ROW_VALUES, BLOCK_VALUES = 1 << 12, 1 << 18  # of a large tensor, as it is read: they fit the first and second caches
 
 Selection = Mapping[int, Array]  # by axis, which of its rows count
 Weights = Mapping[int, tuple[Array, Array]]  # by axis, a weight and a degree for each row that has a polynomial
 
 
 class Tensor:
-    def __init__(self, values: Array) -> None:
-        self.values = values  # by component, then by axis
+    def __init__(self, values: Array, threads: int = 1) -> None:
+        self.values, self._threads = values, threads  # the values go by component, then by axis
         self.count = values[0].size  # of the numbers that hold one component
 
     @cached_property
@@ -30,7 +34,8 @@ class Tensor:
         """Return, per component, the sum of the selected squares. Other axes count whole, or by row 0 if `averaged`."""
         shape = self.values.shape
         if averaged:
-            squares = self._squares[(..., *(slice(None) if axis in selection else 0 for axis in range(len(shape) - 1)))]
+            key = (slice(None) if axis in selection else 0 for axis in range(len(shape) - 1))
+            squares = np.square(self.values[(..., *key)])
         elif len(selection) == 1:
             (axis,) = selection
             squares = self._marginals[axis]
@@ -42,13 +47,18 @@ class Tensor:
 
     @cached_property
     def _marginals(self) -> list[Array]:
-        """The energy in each row of each axis. Summing out one axis at a time reads the tensor twice in all."""
-        marginals, rest = [], self._squares
-        for size in self.values.shape[1:]:
-            rest = rest.reshape(len(rest), size, -1)
-            marginals.append(rest.sum(axis=2))
-            rest = rest.sum(axis=1)
-        return marginals
+        """The energy in each row of each axis. A large tensor is read once, as a matrix between two sets of axes."""
+        components, *sizes = self.values.shape
+        if self.count <= BLOCK_VALUES:
+            return _sums_by_axis(np.square(self.values), sizes)
+        cut = next((n for n in range(len(sizes)) if math.prod(sizes[n:]) <= ROW_VALUES), len(sizes) - 1)
+        matrices = self.values.reshape(components, -1, math.prod(sizes[cut:]))
+        step = max(BLOCK_VALUES // matrices.shape[2], 1)
+        blocks = [matrix[start : start + step] for matrix in matrices for start in range(0, len(matrix), step)]
+        sums = run_blocks(lambda b: (np.einsum("rc,rc->r", b, b), np.einsum("rc,rc->c", b, b)), blocks, self._threads)
+        rows, columns = (np.concatenate(part).reshape(components, -1) for part in zip(*sums, strict=True))
+        columns = columns.reshape(components, -1, matrices.shape[2]).sum(axis=1)
+        return _sums_by_axis(rows, sizes[:cut]) + _sums_by_axis(columns, sizes[cut:])
 
     def at(self, rows: Sequence[int]) -> Array:
         """Return one coefficient per component."""
@@ -70,6 +80,16 @@ class Tensor:
         return TermMatrix(bases, rows, values[:, kept])
 
 
+def _sums_by_axis(rest: Array, sizes: Sequence[int]) -> list[Array]:
+    """Return each component's sums by row of each axis. Summing out one at a time reads the values twice in all."""
+    sums = []
+    for size in sizes:
+        rest = rest.reshape(len(rest), size, -1)
+        sums.append(rest.sum(axis=2))
+        rest = rest.sum(axis=1)
+    return sums
+
+
 class Terms:
     def __init__(self, rows: Array, values: Array) -> None:
         self.rows, self.values = rows, values  # by term and axis; by component and term
@@ -78,9 +98,8 @@ class Terms:
     @cached_property
     def _index(self) -> tuple[list[Array], Array]:
         """For each axis, the terms that are not in its row 0; and for each term, the number of such axes."""
-        terms, axes = np.nonzero(self.rows)
-        ends = np.cumsum(np.bincount(axes, minlength=self.rows.shape[1]))
-        return np.split(terms[np.argsort(axes, kind="stable")], ends[:-1]), np.bincount(terms, minlength=len(self.rows))
+        present = np.not_equal(self.rows.T, 0, order="C")
+        return list(map(np.flatnonzero, present)), present.sum(axis=0)
 
     def energy(self, selection: Selection, averaged: bool) -> Array:
         terms_on, orders = self._index

@@ -1,6 +1,7 @@
 """One integration of a model, at given levels."""
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -23,7 +24,7 @@ from graphuq.errors import LimitError
 from graphuq.ir.graph import Array
 from graphuq.limits import limit
 from graphuq.methods.chaos.factorised import fold_factors
-from graphuq.methods.chaos.folding import LARGEST_TENSOR, fold_stream, fold_whole, is_streamed
+from graphuq.methods.chaos.folding import LARGEST_TENSOR, fold_stream, fold_whole, is_streamed, streamed_terms
 from graphuq.methods.chaos.terms import NotFactorisableError
 from graphuq.quadrature.rule import Axis, Rule, Structure, group_levels, parts_of
 from graphuq.results.statistics import Statistics
@@ -111,32 +112,33 @@ class Integrator:
         rule = Rule(engine.space, strategy.groups, group_levels(strategy.groups, levels), self.counts)
         axes = parts_of(rule)[1]
         with engine.on_grid(strategy.groups, axes, factored.program) as evaluation:
-            statistics = self._statistics(evaluation, factored, axes)
-        return Study(strategy, rule, statistics, evaluation.native)
+            statistics, held = self._while_running(evaluation, factored, axes)
+        with serial_blas():
+            for output in list(held):
+                statistics[output] = fold_whole(evaluation, factored.plain[output], output, held.pop(output), axes)
+        return Study(strategy, rule, [statistics[output] for output in sorted(statistics)], evaluation.native)
 
-    def _statistics(self, evaluation: Evaluation, factored: FactorProgram, axes: Sequence[Axis]) -> list[Statistics]:
+    def _while_running(
+        self, evaluation: Evaluation, factored: FactorProgram, axes: Sequence[Axis]
+    ) -> tuple[dict[int, Statistics], dict[int, Array]]:
+        """Return, by output, the statistics of those that are streamed or factorised, and the values of the others."""
         program, groups, outputs = self.engine.program, evaluation.groups, factored.program.outputs
-        streamed = {p for p in factored.plain.values() if is_streamed(evaluation.size(p), outputs[p].size)}
-        held = [place for place in range(len(outputs)) if place not in streamed]
+        streams = defaultdict[tuple[int | None, int], dict[int, int]](dict)  # outputs that share one pass, by place
+        for output, place in factored.plain.items():
+            if is_streamed(evaluation.size(place), outputs[place].size):
+                streams[evaluation.stage(place), streamed_terms(outputs[place].size)][place] = output
+        held = sorted(set(range(len(outputs))).difference(*streams.values()))
         values = dict(zip(held, evaluation.values_of(held), strict=True))
 
         def factor(node: int) -> tuple[tuple[int, ...], Array]:
             return evaluation.axes(factored.factors[node]), values[factored.factors[node]]
 
-        statistics = []
+        statistics = {}
         for output in range(len(program.outputs)):
-            place = factored.plain.get(output)
-            if place in streamed:
-                statistics.append(fold_stream(evaluation, place, output, axes))
-            elif place is not None:
-                used = evaluation.axes(place)
-                evaluation.require_finite(output, values[place], used, {})
-                with serial_blas():
-                    statistics.append(fold_whole(values[place], [axes[a] for a in used], [groups[a] for a in used]))
-            elif found := factorisation_of(program, output):
+            if output not in factored.plain and (found := factorisation_of(program, output)):
                 try:
                     with serial_blas():
-                        statistics.append(fold_factors(found, factor, axes, groups))
+                        statistics[output] = fold_factors(found, factor, axes, groups)
                 except NotFactorisableError as error:
                     self.refusals[output] = str(error)
                     # Before falling back on a large grid, see whether the model itself fails at the suspect point.
@@ -145,4 +147,6 @@ class Integrator:
                         if failure:
                             raise failure from None
                     raise
-        return statistics
+        for together in streams.values():
+            statistics.update(zip(together.values(), fold_stream(evaluation, together, axes), strict=True))
+        return statistics, {output: values[place] for output, place in factored.plain.items() if place in values}
