@@ -9,6 +9,7 @@ import numpy as np
 from graphuq.backends.arena import Arena
 from graphuq.ir.graph import Array
 
+CACHED_VALUES = 1 << 17  # a megabyte, about the cache of one core
 INNER_WEIGHTS = 1024  # a quarter of a level-1 cache
 
 
@@ -47,7 +48,13 @@ class RowReduction:
 
         Return the weighted sums of its first four powers, by power and row.
         """
-        block, spare = arena.empty((2, rows.size))
+        step = max(CACHED_VALUES // self.size, 1)
+        scratch, parts = arena.empty((2, min(step, len(rows)) * self.size)), range(0, len(rows), step)
+        blocks = ([array[start : start + step] for array in (rows, central, scales, out)] for start in parts)
+        return np.concatenate([self._reduce(scratch, *block) for block in blocks], axis=1)
+
+    def _reduce(self, scratch: Array, rows: Array, central: Array, scales: Array, out: Array) -> Array:
+        block, spare = scratch[:, : rows.size]
         deviations = block.reshape(self.size, len(rows)).T
         if (scales != 1).any():
             rows, central = np.multiply(rows, 1 / scales[:, None], out=deviations), central / scales

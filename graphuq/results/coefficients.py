@@ -85,8 +85,8 @@ def _sums_by_axis(rest: Array, sizes: Sequence[int]) -> list[Array]:
     sums = []
     for size in sizes:
         rest = rest.reshape(len(rest), size, -1)
-        sums.append(rest.sum(axis=2))
-        rest = rest.sum(axis=1)
+        sums.append(np.einsum("cnr->cn", rest))  # on short axes, this is several times faster than `sum`
+        rest = np.einsum("cnr->cr", rest)
     return sums
 
 
@@ -111,7 +111,8 @@ class Terms:
             terms = terms[hits >= orders[terms]]
         for axis, rows in selection.items():
             terms = terms[rows[self.rows[terms, axis]]]
-        return np.square(self.values[:, terms]).sum(axis=1)
+        chosen = self.values.take(terms, axis=1)
+        return np.square(chosen, out=chosen).sum(axis=1)
 
     def at(self, rows: Sequence[int]) -> Array:
         return self.values[:, (self.rows == rows).all(axis=1)].sum(axis=1)

@@ -68,13 +68,17 @@ def _parts(count: int, most: int) -> list[slice]:
     return [slice(*ends) for ends in even_parts(count, math.ceil(count / most))]
 
 
-def _largest(rows: Array) -> Array:
-    return np.maximum(rows.max(axis=1), -rows.min(axis=1))
+def _magnitudes(rows: Array) -> Array:
+    """Return each row's norm, which takes one pass; or its largest value, if the squares overflow or vanish."""
+    norms = np.sqrt(np.einsum("rc,rc->r", rows, rows))
+    doubtful = np.flatnonzero((norms == 0) | (norms == np.inf))
+    norms[doubtful] = abs(rows[doubtful]).max(axis=1)
+    return norms
 
 
-def _scales(largest: Array) -> Array:
+def _scales(magnitudes: Array) -> Array:
     """Return a power of two near each component's size, so that fourth powers neither overflow nor vanish."""
-    exponents = np.maximum(np.frexp(largest)[1] - 1, np.finfo(float).minexp)
+    exponents = np.maximum(np.frexp(magnitudes)[1] - 1, np.finfo(float).minexp)
     return np.ldexp(1.0, exponents * (abs(exponents) > UNSCALED))
 
 
@@ -97,11 +101,11 @@ def fold_whole(evaluation: Evaluation, place: int, output: int, values: Array, a
     tensor = tensor.astype(float, order="C", copy=not evaluation.has_own_buffer(place))
     rows = tensor.reshape(-1, reduction.size)
     blocks = _parts(len(rows), BLOCK_VALUES // reduction.size)
-    largest = np.concatenate(run_blocks(lambda block: _largest(rows[block]), blocks, threads))
-    if not np.isfinite(largest).all():
+    magnitudes = np.concatenate(run_blocks(lambda block: _magnitudes(rows[block]), blocks, threads))
+    if not np.isfinite(magnitudes).all():
         evaluation.require_finite(output, values, used, {})
     central = tensor[(slice(None), *(vector.argmax() for vector in weights))].copy()
-    scales = _scales(largest.reshape(len(tensor), -1).max(axis=1))
+    scales = _scales(magnitudes.reshape(len(tensor), -1).max(axis=1))
     origins = np.repeat([central, scales], len(leading), axis=1)
     parts = run_blocks(lambda block: reduction(rows[block], *origins[:, block], rows[block], arena), blocks, threads)
     sums = np.hstack(parts).reshape(4, len(tensor), -1) @ leading
@@ -134,7 +138,7 @@ def fold_stream(evaluation: Evaluation, outputs: dict[int, int], all_axes: Seque
     require_finite(middle, found := windows.at(middle))
     sample = np.concatenate([_by_component(values, len(axes)) for values in found], dtype=float)
     central = sample[(slice(None), *(i - part.start for i, part in zip(heaviest, middle, strict=True)))].copy()
-    scales = _scales(_largest(sample.reshape(len(sample), -1)))
+    scales = _scales(_magnitudes(sample.reshape(len(sample), -1)))
     folder = _StreamFolder(axes, truncation, windows.cut, central, scales, evaluation.native)
     if depth := windows.cluster_depth():
         parts = windows.on_cluster(folder, depth)
