@@ -43,14 +43,14 @@ class RowReduction:
         self.outer, self.inner = product(weights[:inner]), product(weights[inner:])
         self.steps = [Step(matrix, counts[n] if counts else None) for n, matrix in enumerate(matrices) if sizes[n] > 1]
 
-    def __call__(self, rows: Array, central: Array, scales: Array, out: Array, arena: Arena) -> Array:
+    def __call__(self, rows: Array, origins: Array, out: Array, arena: Arena) -> Array:
         """Write the coefficients of each (row - central) / scale to `out`, which may be `rows`.
 
-        Return the weighted sums of its first four powers, by power and row.
+        `origins` has those two, by row. Return the weighted sums of the first four powers, by power and row.
         """
         step = max(CACHED_VALUES // self.size, 1)
         scratch, parts = arena.empty((2, min(step, len(rows)) * self.size)), range(0, len(rows), step)
-        blocks = ([array[start : start + step] for array in (rows, central, scales, out)] for start in parts)
+        blocks = ([array[start : start + step] for array in (rows, *origins, out)] for start in parts)
         return np.concatenate([self._reduce(scratch, *block) for block in blocks], axis=1)
 
     def _reduce(self, scratch: Array, rows: Array, central: Array, scales: Array, out: Array) -> Array:

@@ -19,6 +19,8 @@ evaluator, analysis   the public `compile` and `analyze`
 # ruff: noqa: F401
 from graphuq.backends.arena import Arena
 from graphuq.backends.native.reductions import column_projection, row_reduction
+from graphuq.backends.native.sums import NativeSums, Sums
+from graphuq.backends.native.toolchain import NativeUnavailableError
 from graphuq.backends.reductions import product
 from graphuq.backends.stream import Stream
 from graphuq.backends.windows import Window, even_parts, whole_axes

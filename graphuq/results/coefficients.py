@@ -140,8 +140,12 @@ def _significant(values: Array, tolerance: float) -> Array:
     """Return the terms to keep. The first always is, so that there is one."""
     squares = np.square(values)
     shares = (squares / np.maximum(squares.sum(axis=1, keepdims=True), np.finfo(float).tiny)).max(axis=0)
-    ascending = np.argsort(shares[1:], kind="stable") + 1
-    return np.sort([0, *ascending[np.cumsum(shares[ascending]) > tolerance]])
+    ascending = np.sort(shares[1:])  # which is many times faster than finding the order
+    dropped = int(np.searchsorted(np.cumsum(ascending), tolerance, side="right"))
+    least = ascending[dropped] if dropped < len(ascending) else np.inf
+    kept, ties = shares >= least, np.flatnonzero(shares[1:] == least) + 1
+    kept[0], kept[ties[: dropped - np.searchsorted(ascending, least)]] = True, False
+    return np.flatnonzero(kept)
 
 
 class Trains:

@@ -115,9 +115,12 @@ class Expansion:
         """Return a rough time of `evaluate` for each point, which comes from the expansion's size and no clock."""
         return 1e-9 * self._polynomial(tolerance).nanoseconds
 
-    def evaluate(self, germ_values: Sequence[Array], points: int, tolerance: float = EXACT) -> Array:
-        """Return values by point and component, given each variable's germ at the points."""
-        polynomial, values = self._polynomial(tolerance), np.empty((points, len(self.mean)))
+    def evaluate(self, germ_values: Sequence[Array], points: int, tolerance: float = EXACT, total: int = 0) -> Array:
+        """Return values by point and component, given each variable's germ at points that may be some of a `total`."""
+        polynomial, values = (
+            self._polynomial(tolerance).for_points(max(points, total)),
+            np.empty((points, len(self.mean))),
+        )
         step = max(CACHED_VALUES // polynomial.width, min(FEWEST_POINTS, MOST_VALUES // polynomial.width), 1)
         with serial_blas():
             for start in range(0, points, step):

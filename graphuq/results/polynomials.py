@@ -1,18 +1,23 @@
-"""Evaluates an expansion's terms at scattered points, in blocks that fit in the cache, with the sums done by BLAS."""
+"""Evaluates an expansion's terms at scattered points, in blocks that fit in the cache: by BLAS, or as native code."""
 
 import math
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
+from functools import cache, cached_property
 from typing import Any, Protocol
 
 import numpy as np
 
+from graphuq.compiler import NativeSums, NativeUnavailableError, Sums
 from graphuq.ir.graph import Array
 from graphuq.probability.germ import Germ
 from graphuq.quadrature.basis import Basis
 
 # The time of one step at one point, in nanoseconds, measured on an x86-64 core with AVX2
 DENSE_STEP, SPARSE_STEP, PRODUCT_STEP, RECURRENCE_STEP = 0.07, 1.0, 1.5, 3.0
+NATIVE_TERM, NATIVE_STEP = 0.1, 0.4
+NATIVE_START = 6e7  # to load LLVM and compile
 
 
 class Polynomial(Protocol):
@@ -21,6 +26,9 @@ class Polynomial(Protocol):
 
     def evaluate(self, germ_values: Sequence[Array], block: slice) -> Array:
         """Return values by component and point, on a block of the columns of the variables' germs."""
+
+    def for_points(self, points: int) -> "Polynomial":
+        """Return the form that is quickest for so many points, if none has been compiled yet."""
 
 
 class _Factors:
@@ -52,6 +60,21 @@ class _Factors:
                 columns = np.array([germ_values[variable][block] for variable in variables])
                 parts.append(germ.polynomials(columns, degree)[1:].reshape(-1, columns.shape[1]))
         return np.concatenate(parts)
+
+    def recurrences(self, zero: int) -> tuple[list[int], list[Sums]]:
+        """Return the variables, and the steps that compute the factors from them, in the rows after the `zero`."""
+        inputs: list[int] = []
+        steps, row = [], 1
+        for (germ, degree), variables in self._variables.items():
+            (a, b), places = germ.recurrence(degree + 1), np.arange(len(variables))
+            before = last = 0 * places
+            for n in range(degree):  # p[n + 1] = (x - a[n]) / b[n + 1] × p[n] - b[n] / b[n + 1] × p[n - 1]
+                new, x = row + places, zero + 1 + len(inputs) + places
+                steps.append(_steps(new, zero, 0, [before], [-b[n] / b[n + 1] * bool(n)]))
+                steps.append(_steps(new, new, last, [x, 0 * x], [1 / b[n + 1], -a[n] / b[n + 1]]))
+                before, last, row = last, new, row + len(variables)
+            inputs += variables if degree else []
+        return inputs, steps
 
     def of_terms(self, rows: Array, axes: Array) -> Array:
         """Return the factors of each term, from its rows on some axes. Constant factors come last."""
@@ -90,6 +113,17 @@ class _Products:
             products[new] *= factors.take(factor, axis=0)
         return products
 
+    def multiplications(self, zero: int, first: int) -> tuple[Array, list[Sums]]:
+        """Return the row of each product, and the steps that compute them. New rows begin at the `first`."""
+        rows = np.append(self._first, first + np.arange(self.count - len(self._first)))
+        return rows, [_steps(rows[new], zero, factor, [rows[shorter]], [1.0]) for new, shorter, factor in self._steps]
+
+
+def _steps(targets: Array, addends: Any, factors: Any, sources: list[Array], weights: list[float]) -> Sums:
+    """Return steps that all have the same weights."""
+    _, addends, factors, lengths = np.broadcast_arrays(targets, addends, factors, len(weights))
+    return Sums(targets, addends, factors, lengths, np.column_stack(sources).ravel(), np.tile(weights, len(targets)))
+
 
 class TermMatrix:
     """A list of terms, as a matrix between the products on two parts of the axes.
@@ -103,19 +137,30 @@ class TermMatrix:
         left = _cheapest_part(rows, counts, len(values))
         (self._left, i), (self._right, j) = (self._products(rows, np.flatnonzero(part)) for part in (left, ~left))
         lefts, rights = self._left.count, self._right.count
-        shape = (len(values) * lefts, rights)
-        places = ((np.arange(len(values))[:, None] * lefts + i).ravel(), np.tile(j, len(values)))
+        self._shape = shape = (len(values) * lefts, rights)
+        self._values, self._lefts, self._rights = values, i, j
         dense, sparse = DENSE_STEP * math.prod(shape), SPARSE_STEP * values.size
-        if dense < 2 * sparse:  # SciPy is slow to import
-            self._matrix: Any = np.zeros(shape)
-            self._matrix[places] = values.ravel()
-        else:
-            from scipy.sparse import csr_array
-
-            self._matrix = csr_array((values.ravel(), places), shape)
+        self._dense = dense < 2 * sparse  # SciPy is slow to import
         self.width = sum(shape) + lefts + self._factors.count
         self.nanoseconds = min(dense, sparse) + RECURRENCE_STEP * self._factors.count
         self.nanoseconds += PRODUCT_STEP * (self._left.count + self._right.count + shape[0])
+        self._native_nanoseconds = NATIVE_TERM * values.size + NATIVE_STEP * (self.width + self._factors.count)
+
+    def _entries(self) -> tuple[Array, Array, Array]:
+        """Return the matrix's rows, columns and values."""
+        rows = np.arange(self._components)[:, None] * self._left.count + self._lefts
+        return rows.ravel(), np.tile(self._rights, self._components), self._values.ravel()
+
+    @cached_property
+    def _matrix(self) -> Any:
+        rows, columns, values = self._entries()
+        if self._dense:
+            matrix = np.zeros(self._shape)
+            matrix[rows, columns] = values
+            return matrix
+        from scipy.sparse import csr_array
+
+        return csr_array((values, (rows, columns)), self._shape)
 
     def _products(self, rows: Array, axes: Array) -> tuple[_Products, Array]:
         """Return the distinct products on some axes, and the place of each term among them."""
@@ -128,14 +173,51 @@ class TermMatrix:
         sums = (self._matrix @ self._right.evaluate(factors)).reshape(self._components, -1, factors.shape[1])
         return np.einsum("clp,lp->cp", sums, self._left.evaluate(factors))
 
+    def for_points(self, points: int) -> Polynomial:
+        if points * self.nanoseconds > NATIVE_START and self._native_nanoseconds < self.nanoseconds / 2:
+            with suppress(NativeUnavailableError):
+                return self._compiled
+        return self
 
+    @cached_property
+    def _compiled(self) -> Polynomial:
+        """The same products and sums, on a few points at a time and with only the entries of the matrix."""
+        zero = self._factors.count
+        variables, steps = self._factors.recurrences(zero)
+        lefts, left_steps = self._left.multiplications(zero, first := zero + 1 + len(variables))
+        rights, right_steps = self._right.multiplications(zero, first := first + self._left.count)
+        outputs = first + self._right.count + np.arange(self._components)
+        rows, columns, values = self._entries()
+        order, (used, lengths) = np.argsort(rows, kind="stable"), np.unique(rows, return_counts=True)
+        targets = outputs[used // len(lefts)]  # each component's first sum starts from 0, and its others add to that
+        addends = np.where(np.diff(targets, prepend=0), zero, targets)
+        sums = Sums(targets, addends, lefts[used % len(lefts)], lengths, rights[columns[order]], values[order])
+        table = Sums(*map(np.concatenate, zip(*steps, *left_steps, *right_steps, sums, strict=True)))
+        code = NativeSums(table, outputs[-1] + 1, zero + 1 + np.arange(len(variables)), outputs)
+        return _Compiled(code, variables, len(variables) + len(outputs), self._native_nanoseconds)
+
+
+class _Compiled:
+    def __init__(self, code: NativeSums, variables: list[int], width: int, nanoseconds: float) -> None:
+        self._code, self._variables, self.width, self.nanoseconds = code, variables, width, nanoseconds
+
+    def evaluate(self, germ_values: Sequence[Array], block: slice) -> Array:
+        return self._code([germ_values[variable][block] for variable in self._variables], block.stop - block.start)
+
+    def for_points(self, points: int) -> Polynomial:
+        return self
+
+
+@cache
 def hash_form(length: int) -> Array:
     """Return a random linear form that hashes a term's degrees. Two hashes collide with a chance of 1 in 2⁵⁰."""
     return np.random.default_rng(0).integers(-(2**62), 2**62, length) | 1
 
 
 def _hashes(rows: Array, axes: Array) -> Array:
-    return rows @ (hash_form(rows.shape[1]) * np.isin(np.arange(rows.shape[1]), axes))
+    form = np.zeros(rows.shape[1], np.int64)
+    form[axes] = hash_form(len(form))[axes]
+    return rows @ form
 
 
 def _cheapest_part(rows: Array, counts: Array, components: int) -> Array:
@@ -164,6 +246,9 @@ class TrainProduct:
     def evaluate(self, germ_values: Sequence[Array], block: slice) -> Array:
         factors = self._factors.evaluate(germ_values, block)
         return contracted(self._cores, [factors[table].prod(axis=1) for table in self._factors.of_rows])
+
+    def for_points(self, points: int) -> Polynomial:
+        return self
 
 
 def contracted(trains: Sequence[Sequence[Array]], bases: Sequence[Array]) -> Array:

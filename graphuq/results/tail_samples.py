@@ -137,15 +137,15 @@ class TailSampler:
         for rows, shares in blocks:
             germs, points = _germs(self._space, shares), rows.stop - rows.start
             for place, (kept, misfit) in enumerate(zip(components, misfits, strict=True)):
-                values[place][rows] = self._surrogate(place, germs, points)[:, kept]
+                values[place][rows] = self._surrogate(place, germs, points, count)[:, kept]
                 if misfit is not None:
                     misfit[rows] = self._misfits[place].at(germs, values[place][rows], kept)
         samples = [Sample(filled, starts, misfit=misfit) for filled, misfit in zip(values, misfits, strict=True)]
         return Drawn(samples, list(self._surrogate_diagnostics()))
 
-    def _surrogate(self, place: int, germs: Sequence[Array], points: int) -> Array:
+    def _surrogate(self, place: int, germs: Sequence[Array], points: int, total: int = 0) -> Array:
         found = self._surrogates[place]
-        return found.expansion.evaluate(germs, points, max(found.negligible, NEGLIGIBLE**2))
+        return found.expansion.evaluate(germs, points, max(found.negligible, NEGLIGIBLE**2), total)
 
     def _fill_from_model(
         self, model: Snapshot, blocks: Iterator[Block], components: Sequence[Components], values: Sequence[Array]

@@ -58,7 +58,7 @@ def test_rows_are_reduced_as_plain_sums_would(seed, native):
         np.array([1, 4, 0.5]),
     )
     out = np.full((5, reduction.terms), 7.0)
-    sums = reduction(values, central, scales, out[1:4], Arena())
+    sums = reduction(values, np.array([central, scales]), out[1:4], Arena())
     deviations = (values - central[:, None]) / scales[:, None]
     kept = np.indices([len(matrix) for matrix in matrices]).sum(axis=0).ravel() <= highest
     np.testing.assert_allclose(out[1:4], projected(deviations.reshape(3, *sizes), matrices)[:, kept], atol=1e-10)

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import graphuq as gq
-from graphuq.results import surrogates
-from graphuq.results.expansion import from_terms
+from graphuq.results import coefficients, polynomials, surrogates
+from graphuq.results.expansion import EXACT, from_terms
 
 LAWS = [gq.Normal(0, 1), gq.Uniform(0, 1), gq.Gamma(shape=3, scale=1)]
 
@@ -19,11 +19,14 @@ def test_any_list_of_terms_is_evaluated_as_a_plain_loop_would(variables, density
     germs = [LAWS[variable % 3].germ for variable in range(variables)]
     degrees = generator.integers(1, 5, (300, variables)) * (generator.random((300, variables)) < density)
     degrees = np.unique(degrees, axis=0)
-    coefficients, x = generator.normal(size=(components, len(degrees))), generator.normal(size=(variables, 11))
+    values, x = generator.normal(size=(components, len(degrees))), generator.normal(size=(variables, 11))
     tables = [germ.polynomials(column, 4) for germ, column in zip(germs, x, strict=True)]
     terms = [np.prod([table[degree] for table, degree in zip(tables, row, strict=True)], axis=0) for row in degrees]
-    found = from_terms(germs, degrees, coefficients).evaluate(list(x), 11)
-    np.testing.assert_allclose(found.T, coefficients @ terms, rtol=1e-9, atol=1e-9)
+    expansion = from_terms(germs, degrees, values)
+    for total in (0, 10**9):  # by BLAS, and compiled
+        found = expansion.evaluate(list(x), 11, total=total)
+        np.testing.assert_allclose(found.T, values @ terms, rtol=1e-9, atol=1e-9)
+        assert ("_compiled" in vars(expansion._polynomial(EXACT))) == bool(total)
 
 
 def test_a_large_surrogate_drops_only_what_is_far_below_its_error():
@@ -34,6 +37,27 @@ def test_a_large_surrogate_drops_only_what_is_far_below_its_error():
     whole = found.expansion.evaluate([laws[name].to_germ(column) for name, column in x.items()], 2000)[:, 0]
     assert 0 < np.std(result.surrogate(**x) - whole) < 0.12 * np.std(whole - models["piston"](**x))
     assert found.expansion.seconds(found.negligible) < found.expansion.seconds() / 4
+
+
+def test_a_compiled_surrogate_of_designed_groups_is_the_same_once_saved(tmp_path, monkeypatch):
+    def model(x, count, unused):
+        return np.exp(x.sum() / 4) * np.array([1, 0, -2]) + count * x[0] * np.array([1, 0, 0])
+
+    inputs = {"x": [gq.Normal(0, 1)] * 3, "count": gq.Discrete([0, 1, 3]), "unused": gq.Uniform(0, 1)}
+    result = gq.nipc(gq.Model(model, inputs), 5, structure=[["x[0]", "x[1]"], ["x[2]"], ["count"], ["unused"]])
+    points = {"x": np.random.default_rng(0).normal(size=(45, 3)), "count": np.arange(45) % 2, "unused": 0.5}
+    plain = result.surrogate(**points)
+    result.save(tmp_path / "result.npz")
+    monkeypatch.setattr(polynomials, "NATIVE_START", 0)
+    compiled = result.surrogate(**points)
+    assert 0 < abs(compiled - plain).max() < 1e-13
+    np.testing.assert_array_equal(gq.load(tmp_path / "result.npz").surrogate(**points), compiled)
+
+
+def test_equal_terms_are_dropped_only_as_far_as_the_tolerance_allows():
+    values = np.sqrt([[0, 0.96, 0.01, 0.01, 0.01, 0.01, 0]])
+    assert coefficients._significant(values, 0.025).tolist() == [0, 1, 4, 5]
+    assert coefficients._significant(0 * values, 0.025).tolist() == [0]
 
 
 def test_the_shape_of_a_sum_takes_products_in_proportion_to_its_inputs(monkeypatch):

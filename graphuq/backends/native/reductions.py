@@ -3,18 +3,17 @@
 BLAS spends longer on copying such thin matrices than on multiplying them, and NumPy needs a pass for each power.
 """
 
-import array
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
-from functools import cache
 from typing import Any
 
 import numpy as np
 
 from graphuq.backends.arena import Arena
 from graphuq.backends.native.emitter import Emitter, Index, Value
-from graphuq.backends.native.toolchain import NativeUnavailableError, Target, library, toolchain
+from graphuq.backends.native.routines import ARGUMENTS, load_words, routine, row_address, words
+from graphuq.backends.native.toolchain import NativeUnavailableError
 from graphuq.backends.reductions import ColumnProjection, RowReduction
 from graphuq.ir.graph import Array
 
@@ -40,12 +39,6 @@ def column_projection(matrices: Sequence[Array], native: bool) -> ColumnProjecti
     return NativeColumnProjection(matrices) if suits else ColumnProjection(matrices)
 
 
-def _load(emit: Emitter, base: str, names: str) -> list[str]:
-    """Load consecutive words. A name that begins with * is of an address."""
-    kinds = ["ptr" if name.startswith("*") else "i64" for name in names.split()]
-    return [emit.assign(f"load {kind}, ptr {emit.address(base, n, 'i64')}") for n, kind in enumerate(kinds)]
-
-
 def _bounded(emit: Emitter, function: str, a: Index, b: Index) -> str:
     return emit.call(f"llvm.{function}.i64", "i64", f"i64 {a}, i64 {b}", ["i64"] * 2)
 
@@ -65,13 +58,11 @@ def _product(emit: Emitter, height: int, step: str, left: str, right: str, out: 
 
     A row may be shorter than its tile is wide. Columns go from the last, so the next row overwrites the excess.
     """
-    table, tiles, nodes, left_pitch, right_pitch = _load(emit, step, "*table tiles nodes left_pitch right_pitch")
+    table, tiles, nodes, left_pitch, right_pitch = load_words(emit, step, "*table tiles nodes left_pitch right_pitch")
 
     def rows(tile: Index) -> None:
-        *starts, width = _load(
-            emit, emit.address(table, emit.integer("mul", tile, height + 1)), "start " * height + "width"
-        )
-        factors = emit.address(left, emit.integer("mul", tile, height))
+        *starts, width = load_words(emit, row_address(emit, table, tile, height + 1), "start " * height + "width")
+        factors = row_address(emit, left, tile, height)
 
         def columns(done: Index) -> None:
             first = _bounded(emit, "smax", emit.integer("sub", emit.integer("sub", width, emit.lanes), done), 0)
@@ -82,7 +73,7 @@ def _product(emit: Emitter, height: int, step: str, left: str, right: str, out: 
                     _intrinsic(
                         emit, "llvm.prefetch.p0", f"ptr {emit.address(address, -AHEAD)}", "i32 0", "i32 3", "i32 1"
                     )
-                vector, row = emit.load(address, False), emit.address(factors, emit.integer("mul", i, left_pitch))
+                vector, row = emit.load(address, False), row_address(emit, factors, i, left_pitch)
                 scalars = [emit.load_uniform(emit.address(row, r), False) for r in range(height)]
                 return [_multiply_add(emit, a, vector, total) for a, total in zip(scalars, sums, strict=True)]
 
@@ -97,7 +88,7 @@ def _product(emit: Emitter, height: int, step: str, left: str, right: str, out: 
 
 def _power_sums(emit: Emitter, values: str, out: str, origin: str, weights: str) -> list[Value]:
     """Write a row's deviations to `out`, and return their power sums by lane."""
-    outer, outers, inner, inners = _load(emit, weights, "*outer outers *inner inners")
+    outer, outers, inner, inners = load_words(emit, weights, "*outer outers *inner inners")
     factor, shift = (emit.load_uniform(emit.address(origin, n), False) for n in range(2))
     last, zeros = emit.integer("sub", inners, emit.lanes), [emit.literal(0.0)] * 4
 
@@ -121,22 +112,22 @@ def _power_sums(emit: Emitter, values: str, out: str, origin: str, weights: str)
 def _fold(emit: Emitter, height: int) -> None:
     """For each row: sum its powers, take its steps between the halves of the scratch, and copy out the result."""
     names = "*values *out *origins *sums *scratch *weights *steps rows size terms result count"
-    values, out, origins, sums, scratch, weights, steps, rows, size, terms, result, count = _load(emit, "%words", names)
+    values, out, origins, sums, scratch, weights, steps, rows, size, terms, result, count = load_words(
+        emit, ARGUMENTS, names
+    )
 
     def step(number: Index) -> None:
-        words = emit.address(steps, emit.integer("mul", number, 8))  # three, and the product's five
-        source, matrix, target = _load(emit, words, "source *matrix target")
+        own = row_address(emit, steps, number, 8)  # three, and the product's five
+        source, matrix, target = load_words(emit, own, "source *matrix target")
         operands = emit.address(scratch, source), matrix, emit.address(scratch, target)
-        _product(emit, height, emit.address(words, 3), *operands, prefetch=False)
+        _product(emit, height, emit.address(own, 3), *operands, prefetch=False)
 
     def fold(row: Index) -> None:
-        def at(base: str, pitch: Index) -> str:
-            return emit.address(base, emit.integer("mul", row, pitch))
-
-        for power, total in enumerate(_power_sums(emit, at(values, size), scratch, at(origins, 2), weights)):
-            emit.store(emit.address(at(sums, 4 * emit.lanes), power * emit.lanes), total)
+        source, origin = row_address(emit, values, row, size), row_address(emit, origins, row, 2)
+        for power, total in enumerate(_power_sums(emit, source, scratch, origin, weights)):
+            emit.store(row_address(emit, sums, emit.offset(row, 4, power), emit.lanes), total)
         emit.loop(0, count, step)
-        ends = f"ptr {at(out, terms)}", f"ptr {emit.address(scratch, result)}"
+        ends = f"ptr {row_address(emit, out, row, terms)}", f"ptr {emit.address(scratch, result)}"
         _intrinsic(emit, "llvm.memcpy.p0.p0.i64", *ends, f"i64 {emit.integer('mul', terms, 8)}", "i1 false")
 
     emit.loop(0, rows, fold)
@@ -145,37 +136,26 @@ def _fold(emit: Emitter, height: int) -> None:
 def _multiply(emit: Emitter, height: int) -> None:
     """Multiply by one matrix each of a two-dimensional stack of others."""
     names = "*matrix *values *out firsts seconds values_first values_second out_first out_second"
-    matrix, values, out, firsts, seconds, *pitches = _load(emit, "%words", names)
+    matrix, values, out, firsts, seconds, *pitches = load_words(emit, ARGUMENTS, names)
 
     def one(i: Index, j: Index) -> None:
         source, target = (emit.offset(i, a, emit.integer("mul", j, b)) for a, b in (pitches[:2], pitches[2:]))
         operands = matrix, emit.address(values, source), emit.address(out, target)
-        _product(emit, height, emit.address("%words", len(names.split())), *operands, prefetch=True)
+        _product(emit, height, emit.address(ARGUMENTS, len(names.split())), *operands, prefetch=True)
 
     emit.loop(0, firsts, lambda i: emit.loop(0, seconds, lambda j: one(i, j)))
 
 
-@cache
-class _Kernel:
-    def __init__(self, body: Callable[[Emitter, int], None], height: int, target: Target) -> None:
-        body(emit := Emitter(target.lanes, {}, None), height)
-        lines = ["define void @kernel(ptr noalias %words) nounwind {", "entry:", *emit.lines, "  ret void", "}"]
-        self.library = library("\n".join([*lines, *emit.declarations.values()]), target)
-        self.function, self.height, self.lanes = self.library.kernel("kernel"), height, target.lanes
-
-    def __call__(self, *words: int | Array) -> None:
-        packed = array.array("q", _words(*words))
-        self.function(packed.buffer_info()[0])
-
-    def tiles(self, starts: Array, widths: Array) -> Array:
-        """Return the table of a product's rows."""
-        length = len(widths) + -len(widths) % self.height
-        starts, widths = (_padded(values, length).reshape(-1, self.height) for values in (starts, widths))
-        return np.column_stack([starts, np.maximum(widths.max(axis=1), self.lanes)]).astype(np.int64)
+def _tiles(starts: Array, widths: Array, height: int, lanes: int) -> Array:
+    """Return the table of a product's rows."""
+    length = len(widths) + -len(widths) % height
+    starts, widths = (_padded(values, length).reshape(-1, height) for values in (starts, widths))
+    return np.column_stack([starts, np.maximum(widths.max(axis=1), lanes)]).astype(np.int64)
 
 
-def _words(*given: int | Array) -> list[int]:
-    return [word if isinstance(word, int) else word.__array_interface__["data"][0] for word in given]
+def _height(nodes: int) -> int:
+    """Share a matrix's rows evenly among the fewest tiles."""
+    return math.ceil(nodes / math.ceil(nodes / MOST_HEIGHT))
 
 
 def _padded(values: Array, length: int) -> Array:
@@ -186,46 +166,46 @@ def _padded(values: Array, length: int) -> Array:
 class NativeRowReduction(RowReduction):
     def __init__(self, weights: Sequence[Array], matrices: Sequence[Array], counts: Sequence[Array]) -> None:
         super().__init__(weights, matrices, counts)
-        self._arguments, self._kernel = (weights, matrices, counts), _Kernel(_fold, HEIGHT, toolchain().target)
-        lanes, inner = self._kernel.lanes, self.inner
+        self._arguments, self._routine = (weights, matrices, counts), routine(_fold, HEIGHT)
+        lanes, inner = self._routine.lanes, self.inner
         whole = len(inner) // lanes * lanes  # the last vector overlaps the one before, with weights of 0 there
         self._held = [np.concatenate([inner[:whole], np.zeros(-len(inner) % lanes), inner[whole:]])]
-        self._weights = np.array(_words(self.outer, len(self.outer), self._held[0], len(inner)), np.int64)
+        self._weights = np.array(words(self.outer, len(self.outer), self._held[0], len(inner)), np.int64)
         self._half, steps, size = self.size + LARGEST_MATRIX + HEIGHT, [], self.size
         for place, step in enumerate(self.steps):
             matrix, pattern = step.matrix, np.array([len(step.matrix)]) if step.counts is None else step.counts
             widths = np.tile(pattern, size // matrix.shape[1] // len(pattern))
             size = int(widths.sum())
             # The rows that fill the last tile are read from past the end, and written there.
-            table = self._kernel.tiles(np.append(0, np.cumsum(widths)), widths)
+            table = _tiles(np.append(0, np.cumsum(widths)), widths, HEIGHT, lanes)
             right = _padded(matrix.T, max(len(matrix), lanes))
             ends = self._half * (place % 2), right, self._half * (1 - place % 2)
-            steps.append(_words(*ends, table, len(table), len(right), len(widths), right.shape[1]))
+            steps.append(words(*ends, table, len(table), len(right), len(widths), right.shape[1]))
             self._held += table, right
         self._table = np.array(steps, np.int64)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return row_reduction, (*self._arguments, True)
 
-    def __call__(self, rows: Array, central: Array, scales: Array, out: Array, arena: Arena) -> Array:
-        origins, sums = np.column_stack([1 / scales, -central / scales]), np.empty((len(rows), 4, self._kernel.lanes))
-        arrays = np.ascontiguousarray(rows, float), out, origins, sums, arena.empty((2, self._half))
+    def __call__(self, rows: Array, origins: Array, out: Array, arena: Arena) -> Array:
+        central, scales = origins
+        lines, sums = np.column_stack([1 / scales, -central / scales]), np.empty((len(rows), 4, self._routine.lanes))
+        arrays = np.ascontiguousarray(rows, float), out, lines, sums, arena.empty((2, self._half))
         sizes = len(rows), self.size, self.terms, self._half * (len(self.steps) % 2), len(self.steps)
-        self._kernel(*arrays, self._weights, self._table, *sizes)
+        self._routine(*arrays, self._weights, self._table, *sizes)
         return sums.sum(axis=2).T
 
 
 class NativeColumnProjection(ColumnProjection):
     def __init__(self, matrices: Sequence[Array]) -> None:
         super().__init__(matrices)
-        heights = {len(m): math.ceil(len(m) / math.ceil(len(m) / MOST_HEIGHT)) for m in self.matrices}
-        self._kernels = {nodes: _Kernel(_multiply, height, toolchain().target) for nodes, height in heights.items()}
+        self._routines = {len(matrix): routine(_multiply, _height(len(matrix))) for matrix in self.matrices}
 
     def _apply(self, matrix: Array, values: Array, out: Array) -> None:
         *stack, nodes, width = values.shape
-        if width < (kernel := self._kernels[nodes]).lanes:
+        if width < (kernel := self._routines[nodes]).lanes:
             return super()._apply(matrix, values, out)
         (*source, pitch), (*target, step) = ([stride // 8 for stride in a.strides[:3]] for a in (values, out))
-        table = kernel.tiles(step * np.arange(nodes), np.full(nodes, width))
-        left = _padded(matrix.T, kernel.height * len(table))
+        table = _tiles(step * np.arange(nodes), np.full(nodes, width), _height(nodes), kernel.lanes)
+        left = _padded(matrix.T, _height(nodes) * len(table))
         kernel(left, values, out, *stack, *source, *target, table, len(table), nodes, left.shape[1], pitch)

@@ -104,10 +104,10 @@ def fold_whole(evaluation: Evaluation, place: int, output: int, values: Array, a
     magnitudes = np.concatenate(run_blocks(lambda block: _magnitudes(rows[block]), blocks, threads))
     if not np.isfinite(magnitudes).all():
         evaluation.require_finite(output, values, used, {})
-    central = tensor[(slice(None), *(vector.argmax() for vector in weights))].copy()
+    central = np.moveaxis(tensor, 0, -1)[tuple(int(vector.argmax()) for vector in weights)].copy()
     scales = _scales(magnitudes.reshape(len(tensor), -1).max(axis=1))
     origins = np.repeat([central, scales], len(leading), axis=1)
-    parts = run_blocks(lambda block: reduction(rows[block], *origins[:, block], rows[block], arena), blocks, threads)
+    parts = run_blocks(lambda block: reduction(rows[block], origins[:, block], rows[block], arena), blocks, threads)
     sums = np.hstack(parts).reshape(4, len(tensor), -1) @ leading
     if cut:
         spans = _parts(reduction.size, max(BLOCK_VALUES // len(leading), FEWEST_COLUMNS))
@@ -137,7 +137,7 @@ def fold_stream(evaluation: Evaluation, outputs: dict[int, int], all_axes: Seque
     middle = tuple(slice(i, i + 1) if n < windows.cut else slice(0, axes[n].size) for n, i in enumerate(heaviest))
     require_finite(middle, found := windows.at(middle))
     sample = np.concatenate([_by_component(values, len(axes)) for values in found], dtype=float)
-    central = sample[(slice(None), *(i - part.start for i, part in zip(heaviest, middle, strict=True)))].copy()
+    central = np.moveaxis(sample, 0, -1)[tuple(i - p.start for i, p in zip(heaviest, middle, strict=True))].copy()
     scales = _scales(_magnitudes(sample.reshape(len(sample), -1)))
     folder = _StreamFolder(axes, truncation, windows.cut, central, scales, evaluation.native)
     if depth := windows.cluster_depth():
@@ -196,7 +196,7 @@ class _StreamFolder:
             np.empty((len(rows), self.reduction.terms)),
             np.repeat([self.central, self.scales], len(weights), axis=1),
         )
-        sums = self.reduction(rows, *origins, terms, arena).reshape(4, -1, len(weights)) @ weights
+        sums = self.reduction(rows, origins, terms, arena).reshape(4, -1, len(weights)) @ weights
         return sums, terms.reshape(len(self.central), len(weights), -1)
 
     def combine(self, number: int, depth: int, parts: Iterable[tuple[Window, PartialFold]]) -> PartialFold:

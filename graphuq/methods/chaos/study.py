@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 
@@ -30,6 +31,7 @@ from graphuq.quadrature.rule import Axis, Rule, Structure, group_levels, parts_o
 from graphuq.results.statistics import Statistics
 from graphuq.threads import serial_blas
 
+SERIAL_WORK = 9216  # multiplications. OpenBLAS starts no threads for so few, and finding its library takes 5 ms.
 NOTABLE_SAVING = 600.0  # seconds; a long rule design that would save this much, and half the time, is pointed out
 
 
@@ -113,7 +115,10 @@ class Integrator:
         axes = parts_of(rule)[1]
         with engine.on_grid(strategy.groups, axes, factored.program) as evaluation:
             statistics, held = self._while_running(evaluation, factored, axes)
-        with serial_blas():
+        threaded = (
+            max((values.size for values in held.values()), default=0) * max(strategy.sizes, default=1) > SERIAL_WORK
+        )
+        with serial_blas() if threaded else nullcontext():
             for output in list(held):
                 statistics[output] = fold_whole(evaluation, factored.plain[output], output, held.pop(output), axes)
         return Study(strategy, rule, [statistics[output] for output in sorted(statistics)], evaluation.native)
