@@ -63,15 +63,14 @@ def compiled(name: str) -> Callable[..., Any]:
 def hard_arguments(name: str, count: int) -> list[Any]:
     """Return four sets of so many points: ordinary ones, the whole range, and where the reduction is at its worst."""
     uniform = partial(np.random.default_rng(0).uniform, size=count)
-    small = np.sign(uniform(-1, 1)) * 2 ** uniform(-60, -1)
+    small = np.sign(uniform(-1, 1)) * 2 ** uniform(-52, -1)
     if name in ("sin", "cos"):
         multiples = np.rint(2 ** uniform(0, 31)) * (np.pi / 2)
         return [np.hstack([uniform(-7, 7), 2 ** uniform(-30, 40), multiples, multiples + np.pi / 4 + small])]
     if name.startswith("exp"):
         x = np.hstack([uniform(-2, 2), uniform(-745, 709.7), small, (np.rint(uniform(-50, 50)) + 0.5) * math.log(2)])
         return [x / math.log(float(name[3:] or math.e))]
-    x = np.hstack([uniform(0.5, 2), 2 ** uniform(-1074, 1023.9), 1 + small * (abs(small) > 1e-15) + 1e-15])
-    x = np.hstack([x, math.sqrt(2) * uniform(0.98, 1.02)])
+    x = np.hstack([uniform(0.5, 2), 2 ** uniform(-1074, 1023.9), 1 + small, math.sqrt(2) * uniform(0.98, 1.02)])
     logarithms = np.hstack([uniform(-5, 5), *(uniform(-745, 709.7) for _ in range(3))])
     return [x, logarithms / np.log(x)] if name == "pow" else [x]
 

@@ -47,7 +47,7 @@ def every_function(a, b):
 
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_own_maths_is_accurate_and_right_on_special_values(name, own_maths):
-    assert largest_error(name, 250) < (1.5 if name == "pow" else 1)
+    assert largest_error(name, 250) < 1
     columns = special_arguments(name)
     with np.errstate(all="ignore"):
         found, expected = compiled(name)(*columns), FUNCTIONS[name][0](*columns)
