@@ -190,7 +190,7 @@ FUNCTIONS: dict[str, Callable[..., Pair]] = {
 
 def definition(name: str, function: str, arity: int, lanes: int, scalar: str) -> str:
     """Return a module that defines a function. It calls the symbol `scalar` for each lane that is left."""
-    emit = Emitter(lanes, {}, None)
+    emit = Emitter(lanes, {})
     floats, mask, arguments = emit.floats, f"i{lanes}", [Value(f"%x{i}") for i in range(arity)]
     value, holds = FUNCTIONS[function](*(Vector(emit, argument) for argument in arguments))
     left = emit.assign(f"bitcast {emit.typed(holds.apply('logical_not').value)} to {mask}")

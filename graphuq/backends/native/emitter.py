@@ -4,9 +4,11 @@ import struct
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from graphuq.backends.native.toolchain import toolchain
+from graphuq.backends.native.toolchain import NativeUnavailableError, toolchain
 from graphuq.ir.ops import OPS
 from graphuq.ir.ops.row import Index
+
+FindFunction = Callable[[str, int], tuple[str, int] | None]  # serves the `libm.` forms; see maths.Maths.find
 
 
 class Value(NamedTuple):
@@ -15,10 +17,10 @@ class Value(NamedTuple):
 
 
 class Emitter:
-    """The body of one function. Calling it applies a row of the op table. `maths` serves the `libm.` forms."""
+    """The body of one function. Calling it applies a row of the op table."""
 
-    def __init__(self, lanes: int, declarations: dict[str, str], maths: Any) -> None:
-        self.lanes, self.declarations, self.maths = lanes, declarations, maths
+    def __init__(self, lanes: int, declarations: dict[str, str], find: FindFunction = lambda *_: None) -> None:
+        self.lanes, self.declarations, self.find = lanes, declarations, find
         self.floats, self.booleans = f"<{lanes} x double>", f"<{lanes} x i1>"
         self.lines: list[str] = []
         self.block = "entry"
@@ -70,9 +72,11 @@ class Emitter:
         toolchain().llvm.add_symbol(symbol, address)
 
     def _library_call(self, function: str, values: Sequence[Value]) -> Value:
-        if function == "exp10" and not self.maths.has(function):  # it is a GNU extension
-            return self("power", 10.0, *values)
-        symbol, width = self.maths.symbol(function, len(values))
+        if (found := self.find(function, len(values))) is None:
+            if function == "exp10":  # it is a GNU extension
+                return self("power", 10.0, *values)
+            raise NativeUnavailableError(f"the C library has no function {function}")
+        symbol, width = found
         kind = f"<{width} x double>" if width > 1 else "double"
 
         def call(parts: list[str]) -> str:

@@ -13,7 +13,7 @@ ARGUMENTS = "%words"
 
 class Routine:
     def __init__(self, body: Callable[..., None], constants: tuple[int, ...], lanes: int, target: Target) -> None:
-        body(emit := Emitter(lanes, {}, None), *constants)
+        body(emit := Emitter(lanes, {}), *constants)
         lines = [f"define void @routine(ptr noalias {ARGUMENTS}) nounwind {{", "entry:", *emit.lines, "  ret void", "}"]
         self._library = library("\n".join([*lines, *emit.declarations.values()]), target)
         self._function, self.lanes = self._library.kernel("routine"), lanes

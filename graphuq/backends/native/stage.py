@@ -154,9 +154,10 @@ class NativeStage:
 
         pool, definitions, self.scratch_size = ConstantPool(), [], 0
         declarations: dict[str, str] = {}
+        find = partial(variant.maths.find, optimised=variant.optimised)
         for number, segment in enumerate(self.segments):
             if segment.native:
-                kernel = Kernel(plan.graph, self.places, Emitter(self.lanes, declarations, variant.maths), pool)
+                kernel = Kernel(plan.graph, self.places, Emitter(self.lanes, declarations, find), pool)
                 definitions.append(kernel.source(f"kernel{number}", segment.nodes, segment.wanted))
                 self.scratch_size = max(self.scratch_size, kernel.scratch.vectors * self.lanes)
         self.source, self.pool = "\n\n".join([*definitions, "\n".join(declarations.values())]), pool.words()
