@@ -21,6 +21,7 @@ from graphuq.frontend.control import scan, while_loop
 from graphuq.frontend.external import external
 from graphuq.frontend.implicit import fixed_point, solve
 from graphuq.frontend.model import Model, model
+from graphuq.frontend.odes import ode
 from graphuq.limits import limits
 from graphuq.methods.chaos.nipc import nipc
 from graphuq.probability import (
@@ -98,6 +99,7 @@ __all__ = [
     "model",
     "monte_carlo",
     "nipc",
+    "ode",
     "optimize",
     "quiet",
     "rank_indices",

@@ -38,6 +38,7 @@ class Code(StrEnum):
     POLE = auto()
     OUTSIDE_DOMAIN = auto()
     RANDOM_SOLVER = auto()
+    LOOSE_INTEGRATION = auto()
 
     # Polynomial chaos
     FAILED_OFF_GRID = auto()

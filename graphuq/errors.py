@@ -64,7 +64,7 @@ class EvaluationError(GraphUQError):
 
 
 class ConvergenceError(EvaluationError):
-    """A `solve`, `fixed_point` or `while_loop` did not finish at some points."""
+    """A `solve`, `fixed_point`, `ode` or `while_loop` did not finish at some points."""
 
 
 class NewPathError(GraphUQError):

@@ -24,7 +24,7 @@ def decay(rev):
         (lambda rev, delay: optimize.brentq(lambda r: rev - r, 0, 1e3), "graphuq.solve"),
         (lambda rev, delay: np.roots(rev * TABLE), r"may be complex(.|\n)*\.real"),
         (lambda rev, delay: np.searchsorted(TABLE, rev), "Sort the table"),
-        (lambda rev, delay: decay(rev).y[0, -1], r"graphuq.scan(.|\n)*shape=100"),
+        (lambda rev, delay: decay(rev).y[0, -1], r"graphuq.ode(.|\n)*shape=100"),
         (lambda rev, delay: gq.external(decay)(rev).y, "Wrap a function of your own"),
         (lambda rev, delay: gq.external(np.atleast_2d)(rev)[:, 0], "Wrap a function of your own"),
     ],

@@ -13,7 +13,7 @@ from graphuq.compiler.evaluation import Evaluation
 from graphuq.compiler.programs import calls_of
 from graphuq.frontend.program import Output, Program
 from graphuq.ir.graph import Array, Graph, Node, bits, mask_of
-from graphuq.passes.adjoints import AdjointGraphs, Pack
+from graphuq.passes.adjoints import AdjointGraphs, Pack, reversed_directions
 from graphuq.passes.dependencies import dependencies
 from graphuq.passes.emulators import values_only
 from graphuq.passes.factorise import Factorisation, factorise
@@ -66,7 +66,7 @@ class _Plan:
         self.factors = sorted({node for terms in self.factorisations.values() for node in terms.factors})
         self.starts = list(accumulate((2 * output.size for output in traced.outputs), initial=0))
         seeds, pointwise = self.starts[-1], [split.outputs[output] for output in self.plain]
-        direct = len(names) <= max(1, seeds // 2)
+        direct = len(names) <= max(1, seeds // 2, reversed_directions(split, self.by))
         self.graphs = graphs = AdjointGraphs(split, masks, groups, self.by, pointwise, self.factors, seeds, direct)
         self.program, bare = _program(graphs.graph, traced), replace(traced, variables=(), parameters=())
         self.stages = [_program(stage.graph, bare) for stage in graphs.stages]

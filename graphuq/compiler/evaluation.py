@@ -1,7 +1,9 @@
 """Runs one program on one grid. Every value that a method gets is computed here."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -11,8 +13,8 @@ from graphuq.compiler.failures import Diagnosis, failed_points
 from graphuq.compiler.programs import code_of
 from graphuq.compiler.session import Session
 from graphuq.errors import EvaluationError
-from graphuq.frontend.program import Program
-from graphuq.ir.graph import Array
+from graphuq.frontend.program import Output, Program
+from graphuq.ir.graph import Array, Graph
 from graphuq.passes.plan import Groups, Plan
 
 MOST_AXES = 32  # NumPy allows 64, which a value's own axes share
@@ -53,7 +55,8 @@ class Evaluation:
         plan, fixed = code.plan, [np.array(value, float) for value in parameters]
         self._outputs = plan.graph.outputs[: len(program.outputs)]
         self._statuses = plan.graph.outputs[len(program.outputs) :]
-        self._diagnosis = Diagnosis(session, original or program, fixed, groups, sizes, columns)
+        at_point = partial(_at_point, session, original or program, parameters)
+        self._diagnosis = Diagnosis(session, original or program, fixed, groups, sizes, columns, at_point)
         # The grid must not refer back to this object: a cycle would keep every batch's columns in memory.
         inspect = partial(_require_true, self._diagnosis, plan, self._statuses)
         resources = session.resources(plan, threads, feeds_solver)
@@ -150,6 +153,14 @@ class Evaluation:
 def scattered(columns: Sequence[Array], count: int) -> tuple[Groups, list[int], Sequence[Array]]:
     """Return the groups, sizes and columns of scattered points, which are a grid with one axis."""
     return (tuple(range(len(columns))),), [count], columns
+
+
+def _at_point(
+    session: Session, like: Program, parameters: Sequence[float], graph: Graph, point: list[Any]
+) -> list[Array]:
+    outputs = tuple(Output(None, graph.nodes[node].shape) for node in graph.outputs)
+    program = replace(like, graph=graph, outputs=outputs, checks=(), derived={})
+    return Evaluation(session, program, parameters, *scattered([np.array([x]) for x in point], 1)).values()
 
 
 def _require_true(

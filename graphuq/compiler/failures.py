@@ -1,7 +1,7 @@
 """The check for failed points, and the errors that name one."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,9 +9,10 @@ import numpy as np
 from graphuq.backends.grid import Region
 from graphuq.compiler.session import Session
 from graphuq.errors import EvaluationError, NewPathError
+from graphuq.frontend.control import REPORTED, with_value
 from graphuq.frontend.program import Program
 from graphuq.frontend.recording import Check, located
-from graphuq.ir.graph import Array, Node
+from graphuq.ir.graph import Array, Graph, Node, ancestors
 from graphuq.ir.interpreter import first_failures, interpret
 from graphuq.ir.ops import OPS
 from graphuq.ir.rewrite import rewrite
@@ -40,14 +41,27 @@ class Diagnosis(NamedTuple):
     groups: Groups
     sizes: Sequence[int]
     columns: Sequence[Array]
+    at_point: Callable[[Graph, list[Any]], list[Array]]  # runs a part of the program's graph, compiled if that pays
 
     def failed_check(self, check: Check, failed: Array, axes: Sequence[int], region: Region) -> Exception:
         where, count, points, first = self._locate(failed, axes, region)
-        error = check.error(check.message.replace("{where}", where, 1), count, points)
+        message = check.message.replace("{where}", where, 1)
+        error = check.error(with_value(message, self._reported(check, first)), count, points)
         if not isinstance(error, EvaluationError):
             return error
         self._require_traced_path(first, where, points)
         return _noting_remote_points(error, self.session.space)
+
+    def _reported(self, check: Check, point: list[Any]) -> Any:
+        """Return the value that a check reports at a point; None if it has none, or lies inside a loop."""
+        if REPORTED not in check.message or check not in self.program.checks:
+            return None
+        graph, place = self.program.graph, len(self.program.outputs) + self.program.checks.index(check)
+        nodes = graph.nodes
+        tests = ancestors(nodes, [graph.outputs[place]], lambda i: nodes[i].op in ("logical_and", "logical_or"))
+        wanted = [nodes[i].operands[0] for i in tests if nodes[i].op == "isnan"]
+        found = self.at_point(rewrite(graph, outputs=wanted), point) if wanted else []
+        return next((value.item() for value in found if not np.isnan(value)), None)
 
     def _require_traced_path(self, first: list[Any], where: str, points: dict[str, Any]) -> None:
         """A point that has left the traced paths may fail where the model does not, before its guard is checked."""

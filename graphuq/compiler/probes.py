@@ -11,12 +11,16 @@ from graphuq.compiler.evaluation import Evaluation, scattered
 from graphuq.compiler.programs import cost_by_dependency
 from graphuq.compiler.session import ExecutionOptions, Session
 from graphuq.frontend.program import Output, Program
-from graphuq.ir.graph import Array, Graph, Node
+from graphuq.ir.graph import Array, Graph, Node, nested
 from graphuq.passes.cost import count_operations
+from graphuq.passes.emulators import values_only
+from graphuq.passes.failed_runs import is_solver
 from graphuq.passes.hazards import Hazard, cheap_part, costly_nodes, find_hazards, watching
+from graphuq.passes.roots import lower_roots, with_tighter_odes
 
 MOST_NODE_WORK = 4e5  # additions at one point: a costlier node would leave a check fewer than 512 points
 MOST_NODES = 5000  # a longer graph takes over 0.2 s to copy and print
+TIGHTENING = 10  # of an ODE's tolerances, which leaves a tenth of its error
 
 
 class Probe:
@@ -51,8 +55,22 @@ class Probe:
     def cheap_part(self, pieces: Mapping[int, tuple[Array, Array]] | None = None) -> Program:
         """Return the program of the outputs, the statuses and the costly nodes' arguments. A cheap model is whole."""
         if not (self.costly or pieces):
-            return self.program.remember("unchecked", lambda: self._program(self.program.graph))
+            return self._whole()
         return self._program(cheap_part(self.graph, self._arguments, self.costly, self._stand_in, pieces or {}))
+
+    def with_tighter_odes(self) -> tuple[Program, Program] | None:
+        """Return the whole program, and the same with tighter tolerances; None if it has no ODE, or has a solver."""
+
+        def make() -> tuple[Program, Program] | None:
+            graph = with_tighter_odes(self.engine.traced.graph, TIGHTENING)
+            if graph is None or any(map(is_solver, nested(graph.nodes))):
+                return None
+            return self._whole(), self._program(lower_roots(values_only(graph)))
+
+        return self.program.remember("tighter", make)
+
+    def _whole(self) -> Program:
+        return self.program.remember("unchecked", lambda: self._program(self.program.graph))
 
     def _stand_in(self, node: Node) -> Array:
         """A solver's own result has the right scale. Other values differ by element, so that they do not cancel."""

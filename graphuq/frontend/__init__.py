@@ -1,6 +1,6 @@
 """Models, and the tracer that turns them into graphs. Start with `model.py`, then `program.py` and `traced.py`.
 
-`control`, `implicit` and `external` are the loops, equations and solvers that a model may call.
+`control`, `implicit`, `odes` and `external` are the loops, equations and solvers that a model may call.
 """
 
 # Importing these fills the tracer's tables of NumPy functions.

@@ -1,6 +1,9 @@
 """Rolled loops. Inside a trace their bodies are recorded once; outside, they run as Python loops."""
 
+import re
 from collections.abc import Callable
+from contextvars import ContextVar
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -12,9 +15,14 @@ from graphuq.frontend.containers import as_array, container_kind
 from graphuq.frontend.recording import Check, Scope, active, current, located, untraceable, user_line
 from graphuq.frontend.traced import Traced, apply, lift, record
 from graphuq.ir import arrays
+from graphuq.ir.graph import Loop
 from graphuq.ir.loops import Carry, close_loop
 
 LARGEST_SPLIT_STATE = 16  # a carried array up to this size is carried element by element
+REPORTED = "{value}"  # in a check's message: a value at the first failing point
+
+# While a new graph is checked against a plain call. Both run in Python, where an ODE's steps could take minutes.
+mocking_odes: ContextVar[bool] = ContextVar("mocking_odes", default=False)
 
 
 def scan(step: Callable[[Any, Any], tuple[Any, Any]], state: Any, xs: Any = None, length: int | None = None) -> Any:
@@ -71,8 +79,13 @@ def while_loop(
     return state
 
 
-def repeat(condition: Callable[[Any], Any], step: Callable[[Any], Any], state: Any, max_steps: int) -> tuple[Any, Any]:
-    """A while loop that stops silently after `max_steps`. Return the state, and whether it would go on."""
+def repeat(
+    condition: Callable[[Any], Any], step: Callable[[Any], Any], state: Any, max_steps: int, typical: int | None = None
+) -> tuple[Any, Any]:
+    """A while loop that stops silently after `max_steps`. Return the state, and whether it would go on.
+
+    `typical` is the number of steps that the cost model should expect.
+    """
     check_max_steps(max_steps)
 
     def holds(state: Any) -> Any:
@@ -99,7 +112,7 @@ def repeat(condition: Callable[[Any], Any], step: Callable[[Any], Any], state: A
         state = step(body.state())
         body.continue_with(state)
         running = Carry(body.argument((), True).node, at_first.node, lift(holds(state)).astype(bool).node)
-    state, (still_running,) = body.close("while", int(max_steps), [running], [], [])
+    state, (still_running,) = body.close("while", int(max_steps), [running], [], [], typical)
     return state, Traced(current(), still_running)
 
 
@@ -115,13 +128,25 @@ def check_max_steps(max_steps: int) -> None:
         raise InputError(f"max_steps must be a whole number of at least 1, not {max_steps!r}.")
 
 
-def require(holds: Any, failure: str, remedy: str, error: type[EvaluationError] = ConvergenceError) -> None:
-    """Make it an error for `holds` to be false. In a graph this is a status that is kept for each point."""
+def require(
+    holds: Any, failure: str, remedy: str, error: type[EvaluationError] = ConvergenceError, reported: Any = None
+) -> None:
+    """Make it an error for `holds` to be false. In a graph this is a status that is kept for each point.
+
+    A value that is `reported` takes the place of REPORTED in the remedy, and `holds` must be its np.isnan.
+    """
     message = located(failure + "{where}.", remedy, user_line())
     if (recording := active.get()) is not None:
         recording.require(lift(holds).node, Check(message, error))
     elif not holds:
-        raise error(message.replace("{where}", "", 1))
+        raise error(with_value(message.replace("{where}", "", 1), reported))
+
+
+def with_value(message: str, value: Any) -> str:
+    """Fill in the reported value. If it is not known, leave out the sentence that starts a line with it."""
+    if value is None:
+        return re.sub(rf"(?m)^\S[^.\n]*{re.escape(REPORTED)}\. ", "", message)
+    return f"{float(value):.6g}".join(message.rsplit(REPORTED, 1))
 
 
 def nan_on_failure(compute: Callable[[], Any], size: int) -> Any:
@@ -207,7 +232,13 @@ class _Body:
             self.following += _split(after.astype(before.dtype))
 
     def close(
-        self, op: str, steps: int, leading: list[Carry], streams: list[tuple[int, int]], collected: list[int]
+        self,
+        op: str,
+        steps: int,
+        leading: list[Carry],
+        streams: list[tuple[int, int]],
+        collected: list[int],
+        typical: int | None = None,
     ) -> tuple[Any, list[int]]:
         """Return the final state, and the results of `leading` and `collected`."""
         builder = self.recording.here()
@@ -216,7 +247,7 @@ class _Body:
         for holds in self.scope.checks.values():  # a check must hold at every step
             so_far = builder.input((), True)
             carries.append(Carry(so_far, builder.constant(True), builder.elementwise("logical_and", (so_far, holds))))
-        results = close_loop(builder, op, steps, carries, streams, collected)
+        results = close_loop(builder, op, steps, carries, streams, collected, kind=partial(Loop, typical=typical))
         for check, holds in zip(self.scope.checks, results[state_end:], strict=False):
             self.recording.require(holds, check)
         return self.state(results[len(leading) : state_end]), results[: len(leading)] + results[len(carries) :]

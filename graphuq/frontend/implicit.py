@@ -99,7 +99,7 @@ class _Unknowns:
 
     def __init__(self, guess: Any) -> None:
         leaves, self.structure = trees.flatten(guess, trees.is_list_of_numbers)
-        self.shapes = [_floats(leaf).shape for leaf in leaves]
+        self.shapes = [floats(leaf).shape for leaf in leaves]
         self.size = sum(map(math.prod, self.shapes))
         if self.size == 0:
             raise InputError(
@@ -109,7 +109,7 @@ class _Unknowns:
 
     def vector(self, tree: Any, what: str, same_keys: bool = False) -> Any:
         leaves, structure = trees.flatten(tree, trees.is_list_of_numbers)
-        parts = [_floats(leaf).reshape(-1) for leaf in leaves]
+        parts = [floats(leaf).reshape(-1) for leaf in leaves]
         if (size := sum(part.size for part in parts)) != self.size:
             raise untraceable(f"{what} has {size} values for {self.size} unknowns.", "Return one for each unknown.")
         if same_keys and structure[1:2] != self.structure[1:2] and any((*structure[1:2], *self.structure[1:2])):
@@ -125,5 +125,5 @@ class _Unknowns:
         return trees.unflatten(self.structure, leaves)
 
 
-def _floats(value: Any) -> Any:
+def floats(value: Any) -> Any:
     return lift(as_array(value)).astype(float) if active.get() else np.asarray(value, float)

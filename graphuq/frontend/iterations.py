@@ -93,7 +93,7 @@ def _newton(
         too_narrow = np.all(lost, axis=0) | np.any(np.all(lost, axis=1))
         solved = np.all(value == 0)
         waiting = np.any(too_narrow) & np.logical_not(solved)
-        step = np.where(solved | waiting, 0.0, _linear_solve(jacobian, -value))
+        step = np.where(solved | waiting, 0.0, linear_solve(jacobian, -value[:, None])[:, 0])
         singular = np.logical_not(solved | np.all(np.isfinite(step)) & np.all(np.isfinite(jacobian)))
         step = np.where(singular, 0.0, step)
 
@@ -158,7 +158,7 @@ def _tolerance(x: Any, typical: Any, rtol: float, atol: float) -> Any:
 def _slopes(function: Function, state: _NewtonState, unrolled: int = LARGEST_UNROLLED_JACOBIAN) -> tuple[Any, Any]:
     """Return the Jacobian by differences, and which of its entries are lost in the residual's rounding."""
     moved = state.x + state.difference
-    changes = _changes(function, state.x, state.value, moved, unrolled)
+    changes = changes_by_unknown(function, state.x, state.value, moved, unrolled)
     return changes / (moved - state.x), abs(changes) <= RESOLUTION * abs(state.value)[:, None]
 
 
@@ -172,7 +172,7 @@ def _exact_slopes(function: Function, exact: Function, state: _NewtonState) -> t
     return jacobian, jacobian == 0
 
 
-def _changes(function: Function, x: Any, value: Any, moved: Any, unrolled: int) -> Any:
+def changes_by_unknown(function: Function, x: Any, value: Any, moved: Any, unrolled: int) -> Any:
     """Return the change in each equation (rows) as each unknown in turn (columns) is moved."""
 
     def column(_: None, chosen: Any) -> tuple[None, Any]:
@@ -184,8 +184,8 @@ def _changes(function: Function, x: Any, value: Any, moved: Any, unrolled: int) 
     return scan(column, None, choices)[1].T
 
 
-def _linear_solve(matrix: Any, right: Any) -> Any:
+def linear_solve(matrix: Any, right: Any) -> Any:
     if right.size == 1:
-        return right / matrix[0]
+        return right / matrix
     solver: Any = np.linalg.solve if active.get() else array_functions.solve  # which gives NaN if singular
-    return solver(matrix, right[:, None])[:, 0]
+    return solver(matrix, right)

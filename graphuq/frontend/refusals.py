@@ -43,8 +43,9 @@ PRINTING_SOLVERS = ("scipy.optimize._minpack_py", "scipy.integrate._odepack_py",
 _LIBRARIES = {
     "scipy.optimize": "SciPy's solvers cannot be traced. For a root, use graphuq.solve(residual, guess). Otherwise put "
     "the call in a function of your own, and wrap that with graphuq.external.",
-    "scipy.integrate": "SciPy's integrators cannot be traced. Take the steps with graphuq.scan, or put the call in a "
-    "function of your own that returns an array, and wrap that: graphuq.external(curve, shape=100).",
+    "scipy.integrate": "SciPy's integrators cannot be traced. For an ODE, use graphuq.ode(rates, state, times). "
+    "Otherwise put the call in a function of your own that returns an array, and wrap that: "
+    "graphuq.external(curve, shape=100).",
 }
 
 

@@ -16,6 +16,7 @@ import numpy as np
 from graphuq.diagnostics import Code, Diagnostic
 from graphuq.errors import ConvergenceError, NewPathError, TraceError
 from graphuq.frontend import trees
+from graphuq.frontend.control import mocking_odes
 from graphuq.frontend.external import substitute
 from graphuq.frontend.program import Program, definition_line, keywords, named_outputs
 from graphuq.frontend.recording import located, tracing
@@ -51,7 +52,7 @@ def validate(
 
     def graph_at(point: Any) -> list[Array]:
         try:
-            with on_plain_numbers():
+            with on_plain_numbers(), _mock_odes(not cut):
                 return interpret(program.graph, [*point, *parameters], solver_in_check)
         except Exception as error:
             if not cut:
@@ -88,7 +89,8 @@ def validate(
     for count, point in enumerate(points, 1 - len(others)):
         try:
             for _ in range(1 + program.in_place):
-                plain = _plain_call(function, space, point)
+                with _mock_odes(not cut):
+                    plain = _plain_call(function, space, point)
         except Exception as error:  # the model's own; the study reports it if it meets such a point
             failures.append(error)
             continue
@@ -96,7 +98,8 @@ def validate(
         if count >= max(budget, 2 - whole) and all(np.isfinite(value).all() for value in plain):
             return []
     expected_failure = all(isinstance(error, ConvergenceError | np.linalg.LinAlgError) for error in failures)
-    if len(failures) == len(points) and not expected_failure and not calls:
+    mocked = calls or any(node.op == "ode" for node in nested(program.graph.nodes))
+    if len(failures) == len(points) and not expected_failure and not mocked:
         message = f"The graph is unchecked, because on plain numbers the model raised {failures[0]!r}."
         return [Diagnostic(Code.UNCHECKED_GRAPH, message)]
     return []
@@ -105,7 +108,7 @@ def validate(
 def _executions(graph: Graph) -> int:
     loops = [node for node in graph.nodes if node.body]
     # Newton's method takes about 5 steps, and runs a root's body about 10 times in each, counting its own work.
-    steps = [{"scan": node.parameter.steps, "while": 5, "root": 50}[node.op] for node in loops]
+    steps = [{"scan": node.parameter.steps, "while": 5, "root": 50, "ode": 20}[node.op] for node in loops]
     return len(graph.nodes) + sum(n * _executions(node.parameter.body) for n, node in zip(steps, loops, strict=True))
 
 
@@ -125,6 +128,16 @@ def on_plain_numbers() -> Iterator[None]:
             yield
     finally:
         substitute.reset(token)
+
+
+@contextmanager
+def _mock_odes(mock: bool) -> Iterator[None]:
+    """A call that was cut out really runs, and so needs the real states."""
+    token = mocking_odes.set(mock)
+    try:
+        yield
+    finally:
+        mocking_odes.reset(token)
 
 
 def _plain_call(function: Callable[..., Any], space: Space, point: Sequence[float]) -> list[Array]:

@@ -5,7 +5,7 @@ import math
 import operator
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
@@ -135,6 +135,7 @@ class Loop:
     carries: int
     streams: int
     steps: int  # for a `while`, the most that it may take
+    typical: int | None = field(default=None, kw_only=True)  # the steps to expect of a `while`, where they are known
 
     def like(self, body: Graph, carries: int, streams: int, steps: int) -> "Loop":
         """Return a loop of the same kind, such as a root with the same iteration."""
@@ -176,6 +177,22 @@ class Root(Loop):
     def results(self) -> list[tuple[Shape, bool]]:
         outputs = [self.body.nodes[output] for output in self.body.outputs]
         return [*((node.shape, node.boolean) for node in outputs), ((), True)]
+
+
+@dataclass(frozen=True)
+class Ode(Root):
+    """The parameter of an `ode` node, which is lowered like a root.
+
+    Operands: the initial state; the times, as a stream; then invariants. Body: the rates, of the state and one time.
+    Results: the state at each time, and for each of three kinds of failure the time reached, or NaN.
+    The iteration takes the body as a function, the state and the times, and returns those results.
+    """
+
+    iteration: Any
+
+    @property
+    def results(self) -> list[tuple[Shape, bool]]:
+        return [((self.steps, *self.body.nodes[self.body.outputs[0]].shape), False), *[((), False)] * 3]
 
 
 @dataclass(frozen=True)

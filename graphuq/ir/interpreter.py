@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from graphuq.ir.graph import Array, Call, Graph, Node, Root
+from graphuq.ir.graph import Array, Call, Graph, Node
 from graphuq.ir.ops import OPS
 
 Caller = Callable[[Call, Sequence[Array]], Array]
@@ -62,7 +62,7 @@ class _Interpreter:
 
     def _function(self, node: Node) -> Callable[..., Any]:
         if node.body:
-            iterate = self._root if isinstance(node.parameter, Root) else self._loop
+            iterate = {"root": self._root, "ode": self._ode}.get(node.op, self._loop)
             return partial(iterate, node, self.prepare(node.body))
         if node.op == "result":
             return lambda results: results[node.parameter]
@@ -81,6 +81,12 @@ class _Interpreter:
 
         carries, converged = root.iteration(function, list(map(self.unwrap, operands[: root.carries])), root.steps)
         return [self.wrap(value) for value in (*carries, *statuses, np.bool_(converged))]
+
+    def _ode(self, node: Node, body: Callable[[list[Any]], list[Any]], *operands: Any) -> list[Any]:
+        def function(time: Array, state: Array, output: int = 0) -> Any:
+            return self.unwrap(body([self.wrap(state), self.wrap(time), *operands[2:]])[output])
+
+        return list(map(self.wrap, node.parameter.iteration(function, *map(self.unwrap, operands[:2]))))
 
     def _loop(self, node: Node, body: Callable[[list[Any]], list[Any]], *operands: Any) -> list[Any]:
         loop = node.parameter

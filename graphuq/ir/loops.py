@@ -39,7 +39,7 @@ def close_loop(
     reached = ancestors(builder.nodes, outputs, lambda i: i not in given and builder.variables[i] & varying)
     invariants = [i for i in reached if not builder.variables[i] & varying and builder.value(i) is None]
     read = set(reached)
-    streams = [(row, whole) for row, whole in streams if row in read]
+    streams = [(row, whole) for row, whole in streams if row in read or op == "ode"]  # it needs its times
     body = builder.extract(arguments[: len(carries)] + [row for row, _ in streams] + invariants, outputs)
     operands = (*(carry.initial for carry in carries), *(whole for _, whole in streams), *invariants)
     loop = kind(body, len(carries), len(streams), steps)

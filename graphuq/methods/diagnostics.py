@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 
-from graphuq.compiler import Engine, calls_of
+from graphuq.compiler import Engine, calls_of, component_slices
 from graphuq.diagnostics import Code, Diagnostic
 from graphuq.errors import EvaluationError
-from graphuq.ir.graph import Node
+from graphuq.frontend.program import Output
+from graphuq.ir.graph import Array, Node
 from graphuq.methods.screening import Screening, where
 from graphuq.results.diagnostics import Stop, StopReason
 from graphuq.results.statistics import AnyStatistics, Statistics
@@ -30,6 +31,18 @@ def not_converged(method: str, label: str, error: float, rtol: float, stop: Stop
     unchecked = ", but it is not yet checked at random points" if error <= rtol else ""
     state = f"{estimated_error(label, error)}, against rtol={rtol:g}{unchecked}"
     return Diagnostic(Code.NOT_CONVERGED, f"{method} did not converge: {state}, and {stop.message}. {advice}.")
+
+
+def loose_integration(outputs: Sequence[Output], errors: Array, sizes: Array, rtol: float) -> list[Diagnostic]:
+    """Compare the errors of a model's ODEs with each output's largest component. The arrays go by component."""
+    for output, part in zip(outputs, component_slices(outputs), strict=True):
+        if (error := errors[part].max()) > rtol * sizes[part].max():
+            message = (
+                f"The steps of ode leave an error of about {error:.1e} in {output.label}, which is more than "
+                f"rtol={rtol:g} of its size. Lower ode's own rtol or atol."
+            )
+            return [Diagnostic(Code.LOOSE_INTEGRATION, message)]
+    return []
 
 
 def unresolved_jumps(screening: Screening, statistics: Sequence[Statistics]) -> list[Diagnostic]:

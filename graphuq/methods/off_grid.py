@@ -24,7 +24,7 @@ from graphuq.results.surrogates import root_mean_square
 
 FEWEST, FEWEST_CHEAP, SMOOTH_POINTS, MOST = 8, 512, 2048, 16384  # points
 SURROGATE_WORK = 2000  # a rough count of the additions that an expansion takes, per point and input
-NOISE_POINTS = 64
+NOISE_POINTS, INTEGRATION_POINTS = 64, 16
 NUDGE = 8 * np.finfo(float).eps
 SIGNIFICANT = 4  # standard errors, for one component
 TINY = np.finfo(float).tiny
@@ -184,6 +184,23 @@ class OffGridCheck:
         if self.values is None or (others := self._evaluate(moved, self.points.weights[rows])) is None:
             return None
         return root_mean_square((self.values[0][rows] - others[0]) * (others[1] > 0)[:, None])
+
+    @cached_property
+    def integration_error(self) -> Array:
+        """Return how far each component moves when the model's ODEs get tighter tolerances.
+
+        The steps differ from point to point, so this error is also noise, which no refinement of a rule can remove.
+        """
+        probe, outputs = self.screening.probe, self.engine.program.outputs
+        if not (self.space.names and (programs := probe.with_tighter_odes())):
+            return np.zeros(sum(output.size for output in outputs))
+        generator = np.random.default_rng(0)
+        inputs = probe.inputs([law.sample(INTEGRATION_POINTS, generator) for law in self.space.independent])
+        usual, tighter = (probe.values(program, inputs) for program in programs)
+        valid = np.all([status.all(axis=1) for status in usual[len(outputs) :] + tighter[len(outputs) :]], axis=0)
+        with np.errstate(invalid="ignore"):
+            changes = np.hstack(usual[: len(outputs)]) - np.hstack(tighter[: len(outputs)])
+        return root_mean_square(np.where(valid[:, None] & np.isfinite(changes), changes, 0.0))
 
 
 def _mean_and_error(terms: Array, weights: Array) -> tuple[Array, Array]:

@@ -42,6 +42,14 @@ class ReversedStage(NamedTuple):
     targets: list[Pack]
 
 
+def reversed_directions(graph: Graph, by: Sequence[int]) -> int:
+    """An ODE is reversed through its whole Jacobian. Return the most columns that any would need."""
+    count = max([node.parameter for node in graph.inputs], default=-1) + 1
+    active = activity(graph, [int(position in by) for position in range(count)])
+    equations = [node.operands[:1] + node.operands[2:] for node in graph.nodes if node.op == "ode"]
+    return max((sum(graph.nodes[i].size for i in operands if active[i]) for operands in equations), default=0)
+
+
 class AdjointGraphs:
     """Takes a graph with its loops split, and the variables of each node. A stage's label has a bit for each axis.
 

@@ -28,9 +28,9 @@ class OperationCount:
 
 
 def expected_steps(node: Node) -> int:
-    """A `while` ends when its data say so. Guess from its limit: 5 steps for Newton's method, and 10 at most."""
+    """A `while` ends when its data say so. Unless told, guess from its limit: 5 for Newton's method, 10 at most."""
     steps = node.parameter.steps
-    return steps if node.op == "scan" else max(1, min(10, steps // 20))
+    return steps if node.op == "scan" else node.parameter.typical or max(1, min(10, steps // 20))
 
 
 def count_operations(

@@ -53,7 +53,7 @@ class _Splitter:
                 wanted[graph.nodes[node.operands[0]]].append(node.parameter)
 
         def split(builder: Builder, node: Node, operands: tuple[int, ...]) -> int | Results | None:
-            if node.op == "root":  # its unknowns depend on each other, so it stays whole
+            if node.op in ("root", "ode"):  # its unknowns depend on each other, so it stays whole
                 return copy_node(builder, node, operands)
             return _FISSION[node.op](_Fission(self, node, operands), wanted[node]) if node.body else None
 

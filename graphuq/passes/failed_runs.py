@@ -4,9 +4,10 @@ The outputs cannot tell: a comparison or a `where` turns the NaN of a failed run
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 from graphuq.ir.builder import Builder
-from graphuq.ir.graph import Call, Graph, Node, nested
+from graphuq.ir.graph import Call, Graph, Loop, Node, nested
 from graphuq.ir.loops import Carry, close_loop
 from graphuq.ir.rewrite import Results, inline
 
@@ -51,7 +52,15 @@ def _inlined(builder: Builder, graph: Graph, arguments: Sequence[int], failure: 
         builder.source = node.source
         carries = [*map(Carry, carried, initial, outputs), Carry(before, zero, after)]
         streams = list(zip(rows, wholes, strict=True))
-        results = close_loop(builder, node.op, loop.steps, carries, streams, outputs[loop.carries :])
+        results = close_loop(
+            builder,
+            node.op,
+            loop.steps,
+            carries,
+            streams,
+            outputs[loop.carries :],
+            kind=partial(Loop, typical=loop.typical),
+        )
         note(results.pop(loop.carries))
         return results
 

@@ -14,6 +14,7 @@ from graphuq.checks import CallError
 from graphuq.compiler.emulation.effects import named, outside_message
 from graphuq.diagnostics import Code, Diagnostic
 from graphuq.errors import EvaluationError, InputError, NewPathError, warn
+from graphuq.frontend.control import with_value
 from graphuq.frontend.external import substitute
 from graphuq.frontend.fingerprint import fingerprint
 from graphuq.frontend.model import Model, space_of
@@ -90,7 +91,7 @@ class EmulatedFunction:
             values = interpret(graph, [float(value) for value in inputs], mock or calls.at_point)
         for holds, check in zip(values[count:], program.checks, strict=False):
             if not holds:
-                raise check.error(check.message.replace("{where}", "", 1))
+                raise check.error(with_value(check.message.replace("{where}", "", 1), None))
         for outside, source in zip(values[len(program.graph.outputs) :], flags.values(), strict=True):
             if outside and not mock:
                 warn(outside_message("This point lies", named(source)))

@@ -7,8 +7,9 @@ activity  which nodes need derivatives, and which need care about NaN
 modes     the choice of sweep
 sweeps    the forward and the reverse sweep over a graph
 loops     the rules of `scan`, `while` and `root`
+odes      the rule of `ode`: the sensitivity equations
 solvers   the derivatives of an external call: declared, or by differences
 """
 
 # Importing these fills the sweeps' table of structural rules.
-from graphuq.frontend.differentiation import loops, solvers  # noqa: F401
+from graphuq.frontend.differentiation import loops, odes, solvers  # noqa: F401

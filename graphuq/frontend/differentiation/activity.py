@@ -32,6 +32,8 @@ def loop_activity(node: Node, operands: Sequence[int]) -> tuple[list[int], list[
     if node.op == "root":  # the solution does not depend on the guess, and the residual there stays zero
         arguments = [0] * loop.carries + list(operands[loop.carries :])
         return arguments, [activity(body, arguments)[body.outputs[0]]] + [0] * len(body.outputs)
+    if node.op == "ode":  # the times at which it fails have no derivatives
+        return [union(operands), *operands[1:]], [union(operands)] + [0] * (len(loop.results) - 1)
     arguments = list(operands)
     while True:
         masks = activity(body, arguments)

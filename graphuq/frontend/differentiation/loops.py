@@ -98,11 +98,11 @@ def _scan_reverse(at: Site) -> Reversed:
     return finals + ys, pull_back
 
 
-def _while_reverse(at: Site) -> Reversed:
+def reverse_by_jacobian(at: Site) -> Reversed:
     """The number of steps is not known, so none is stored: the loop carries its whole Jacobian forward instead."""
     builder = Builder()
     inputs = tuple(builder.input(operand.shape, operand.boolean) for operand in at.operands)
-    alone = builder.extract(inputs, results_of(builder, builder.add("while", inputs, at.parameter, ())))
+    alone = builder.extract(inputs, results_of(builder, builder.add(at.node.op, inputs, at.parameter, ())))
     of = [p for p, mask in enumerate(loop_activity(at.node, list(map(int, at.active)))[1]) if mask]
     by = [p for p, active in enumerate(at.active) if active]
     results, blocks = jacobian(alone, at.operands, of, by, "forward")
@@ -157,5 +157,5 @@ def _root_reverse(at: Site) -> Reversed:
 
 
 STRUCTURAL["scan"] = Structural(_loop_forward, _scan_reverse)
-STRUCTURAL["while"] = Structural(_loop_forward, _while_reverse)
+STRUCTURAL["while"] = Structural(_loop_forward, reverse_by_jacobian)
 STRUCTURAL["root"] = Structural(_root_forward, _root_reverse)

@@ -12,7 +12,7 @@ Mode = Literal["forward", "reverse"]
 
 MOST_STORED = 100_000  # values per point that a loop may keep for its reverse sweep; 16 lanes of them fill 13 MB
 LINEAR_WORK = 2  # additions for an element's tangent or cotangent, once the partial derivatives are known
-GUESSED_STEPS = 10  # of a `while` or a root
+GUESSED_STEPS = 10  # of a `while`, a root or an ODE
 
 
 class _Work(NamedTuple):
@@ -44,7 +44,7 @@ def _work(graph: Graph, arguments: Sequence[int], sizes: Sequence[int], rows: in
             )
             if node.op == "root":
                 ahead, back = inner.forward, inner.reverse
-            elif node.op == "while":  # it carries its whole Jacobian
+            elif node.op in ("while", "ode"):  # it carries its whole Jacobian
                 back = ahead * sum(size for size, _ in moving) / max(directions[mask], 1)
             elif steps * sum(operand.size for operand in operands[: loop.carries]) > MOST_STORED:
                 back = math.inf

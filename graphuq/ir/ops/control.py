@@ -1,4 +1,4 @@
-"""Operations that give a graph its structure: its leaves, loops, roots, and calls of external functions."""
+"""Operations that give a graph its structure: its leaves, loops, roots, ODEs, and calls of external functions."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -18,8 +18,12 @@ def _body_shape(operands: Sequence[Node], loop: Loop) -> Shape:
         shape, operand = (loop.steps,) * streamed + argument.shape, operands[argument.parameter]
         matches = (operand.shape, operand.boolean) == (shape, argument.boolean)
         expect(matches, f"argument {argument.parameter} does not match its operand")
-    for initial, result in zip(operands[: loop.carries], loop.results, strict=False):
-        expect((initial.shape, initial.boolean) == result, "a carried value changes its shape or type")
+    for initial, output in zip(operands[: loop.carries], loop.body.outputs, strict=False):
+        after = loop.body.nodes[output]
+        expect(
+            (initial.shape, initial.boolean) == (after.shape, after.boolean),
+            "a carried value changes its shape or type",
+        )
     return ()
 
 
@@ -45,6 +49,7 @@ ROWS = [
     _row("scan", "*:f", _body_shape),
     _row("while", "*:f", _body_shape),
     _row("root", "*:f", _body_shape),  # passes/roots.py lowers it to loops before code is generated
+    _row("ode", "*:f", _body_shape),  # likewise
     _row("result", "*:a", _result_shape),
     Op("external", "*:f", lambda operands, call: call.shape, _call_cost, Smoothness.UNKNOWN, Trait.NONE,
        numpy=BuiltIn.STRUCTURAL, llvm=None, sympy=None, failure=None, derivative=BuiltIn.STRUCTURAL),

@@ -2,13 +2,15 @@
 
 import math
 
+import numpy as np
+
 from graphuq import display
 from graphuq.compiler import counts_for_solvers, rough_of, used_variables
 from graphuq.diagnostics import Code, Diagnostic, Topic
 from graphuq.frontend.program import Program
 from graphuq.methods.chaos.refinement import Refined
 from graphuq.methods.chaos.study import Study
-from graphuq.methods.diagnostics import not_converged, not_smooth, unresolved_jumps
+from graphuq.methods.diagnostics import loose_integration, not_converged, not_smooth, unresolved_jumps
 from graphuq.methods.screening import Screening, where
 from graphuq.probability import Empirical
 from graphuq.probability.space import Space
@@ -39,7 +41,8 @@ def diagnose_refinement(screening: Screening, refined: Refined, rtol: float) -> 
     if refined.failure and not screening.singularities():
         message = f"The model is finite on the grid, but failed at random points. {refined.failure}"
         found.append(Diagnostic(Code.FAILED_OFF_GRID, message))
-    return found
+    sizes = np.hstack([abs(statistics.mean) + statistics.std for statistics in refined.study.statistics])
+    return found + loose_integration(program.outputs, refined.integration_error, sizes, rtol)
 
 
 def diagnose_study(screening: Screening, study: Study) -> list[Diagnostic]:

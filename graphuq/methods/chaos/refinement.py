@@ -47,6 +47,7 @@ class Refined:
     unsettled: list[int]  # the variables whose levels would have been raised next
     failure: str | None  # how the model failed off the grid
     history: dict[str, Array]  # the points and estimated error of each step
+    integration_error: Array  # of the model's ODEs, by component
 
 
 class Spectra(NamedTuple):
@@ -90,7 +91,9 @@ class LevelRefiner:
                     reason = None if errors.max() <= self.rtol else stopped or LEVELS_AGREE
                     history = dict(zip(("points", "error"), np.array(steps, float).T, strict=True))
                     worst = errors.max(), int(errors.argmax())
-                    return Refined(measured, *worst, reason, unsettled, self.check.failure, history)
+                    least = np.tile(self.check.integration_error, (2, 1))
+                    measured = replace(measured, statistics=widened(measured.statistics, least))
+                    return Refined(measured, *worst, reason, unsettled, self.check.failure, history, least[0])
             else:
                 steps.append((min(study.rule.size, LARGEST), spectra.top))
             higher = self._moved(levels, unsettled, 1)
@@ -181,13 +184,13 @@ class LevelRefiner:
         return Stop(StopReason.LIMIT, "its error falls too slowly to get there within the limit refinement_seconds")
 
     def _noise_floors(self, study: Study) -> list[Array]:
-        """Return, by output and component, the change that rounding alone can make."""
+        """Return, by output and component, the change that rounding or an ODE's steps alone can make."""
         sizes = [abs(statistics.mean) + statistics.std for statistics in study.statistics]
         largest = max(float(abs(values).max()) for values in (*sizes, *self.check.points.columns))
         tiny = any(np.any((size > 0) & (size < POSSIBLE_NOISE * largest)) for size in sizes)
         moved = self.check.noise if tiny else None
-        noise = [0.0 * size if moved is None else moved[part] for size, part in zip(sizes, self.slices, strict=True)]
-        return [np.maximum(64 * EPSILON * size, 4 * measured) for size, measured in zip(sizes, noise, strict=True)]
+        noise = np.maximum(self.check.integration_error, 0.0 if moved is None else moved)
+        return [np.maximum(64 * EPSILON * size, 4 * noise[part]) for size, part in zip(sizes, self.slices, strict=True)]
 
     def _spectra(self, study: Study, levels: Sequence[int], floors: list[Array]) -> Spectra:
         tails: dict[int, float] = {}

@@ -12,8 +12,8 @@ from graphuq.methods.collocation.budget import Budget
 from graphuq.methods.collocation.cost_models import CostInSeconds
 from graphuq.methods.collocation.indices import parents, raised
 from graphuq.methods.collocation.interpolant import ROUNDING, Interpolant, norms
-from graphuq.methods.collocation.refinement import GridRefiner
-from graphuq.methods.diagnostics import estimated_error, not_converged, not_smooth
+from graphuq.methods.collocation.refinement import STEP_NOISE, GridRefiner
+from graphuq.methods.diagnostics import estimated_error, loose_integration, not_converged, not_smooth
 from graphuq.methods.screening import Screening
 from graphuq.results.diagnostics import FOR_EXPANSIONS, Stop, StopReason, heavy_tailed_inputs
 from graphuq.results.surrogates import DOUBTFUL
@@ -30,13 +30,13 @@ class Roughness(NamedTuple):
     seen: bool  # in the surpluses; an operation such as np.maximum may be a guard that never acts
 
 
-def _roughness(interpolant: Interpolant) -> Roughness | None:
+def _roughness(interpolant: Interpolant, noise: Array | float) -> Roughness | None:
     """Find a variable in which the model is not smooth, by its graph or by the decay of its surpluses."""
     fidelities, nodes, (mean, std) = interpolant.budget.fidelities, interpolant.nodes, interpolant.moments()
     operations: dict[int, Node] = {}
     for model in fidelities.traced.values():
         operations |= Screening(model.engine).rough()
-    scale = np.maximum(std + 1e6 * ROUNDING * abs(mean), np.finfo(float).tiny)
+    scale = np.maximum(std + 1e6 * ROUNDING * abs(mean) + noise / NOTICEABLE, np.finfo(float).tiny)
     sizes = (interpolant.surpluses[:, 1] / scale).max(axis=1)
     by_level: dict[int, dict[int, float]] = {}
     for index, size in zip(interpolant.indices, sizes.tolist(), strict=True):
@@ -59,11 +59,13 @@ def _roughness(interpolant: Interpolant) -> Roughness | None:
     return max(found, key=lambda rough: rough.seen, default=None)
 
 
-def diagnose_model(interpolant: Interpolant, stopped: Stop | None, verified: bool = False) -> list[Diagnostic]:
+def diagnose_model(
+    interpolant: Interpolant, stopped: Stop | None, verified: bool = False, noise: Array | float = 0.0
+) -> list[Diagnostic]:
     """`verified` says that the model itself has confirmed the errors, which then hold whether it is smooth or not."""
     budget = interpolant.budget
     found = heavy_tailed_inputs(interpolant.nodes.space, bits(union(budget.fidelities.used)), FOR_EXPANSIONS)
-    if rough := _roughness(interpolant):
+    if rough := _roughness(interpolant, noise):
         message = (
             f"The surrogate oscillates, since {rough.reason}. Its tails can be wrong by far more than "
             "their sampling error. Use monte_carlo."
@@ -177,8 +179,9 @@ def diagnose_refinement(refiner: GridRefiner, method: str, stop: Stop | None, rt
     labels = np.repeat([output.label for output in fidelities.outputs], [o.size for o in fidelities.outputs])
     if stop is None:
         near_noise = (std > floor) & (rtol is not None and floor > 1e3 * rtol * std)
-        if not near_noise.any():
-            return []
+        if not np.any(near_noise := near_noise & (floor > STEP_NOISE * refiner.integration_error)):
+            sizes = abs(estimate.mean) + std
+            return loose_integration(fidelities.outputs, refiner.integration_error, sizes, rtol) if rtol else []
         message = (
             f"The spread of {labels[near_noise.argmax()]} is so near its rounding errors that its standard deviation "
             f"may miss rtol={rtol:g}. See std_error. If it has a large offset, subtract that inside the model."

@@ -15,7 +15,7 @@ from graphuq.methods.collocation.indices import Index, raised, split
 from graphuq.methods.collocation.interpolant import ROUNDING, Interpolant, norms
 from graphuq.methods.collocation.missed_terms import Misfit, MissedTermSearch
 from graphuq.methods.diagnostics import failed_at_remote_nodes
-from graphuq.methods.off_grid import Measured, confidence_factor
+from graphuq.methods.off_grid import Measured, OffGridCheck, confidence_factor
 from graphuq.results.diagnostics import Stop, StopReason
 
 # These constants are heuristic. `python -m benchmarks.collocation estimates` measures how well they keep rtol.
@@ -29,6 +29,7 @@ UNCONFIRMED_ERROR = 1e-2  # a smaller estimated error is not trusted before an o
 RUNNING_DRAWS, FINAL_DRAWS, ROUGH_DRAWS, MANY_DRAWS = 4, 8, 32, 64  # random points in a check
 # A misfit may be this many times the size of the active surpluses. At a kink they decay slowly, so it must be smaller.
 RUNNING_SLACK, FINAL_SLACK, ROUGH_SLACK = 10, 1.5, 0.1
+STEP_NOISE = 8  # times the error of the model's ODEs, since a surplus sums several values
 NOISE_SLACK = 30  # a misfit below this many times the rounding noise is ignored
 MOST_FAILED_CHECKS = 12  # of a cheap model, each of which adds subgrids
 SAFETY = 2  # for indices that are not yet admissible: the plain sum of surpluses missed rtol in one study of twenty
@@ -66,6 +67,8 @@ class GridRefiner:
         self.history: dict[int, tuple[float, float]] = {}  # work and error, by the number of runs
         self.unexplained = np.zeros(interpolant.width)  # a misfit that the surpluses do not account for
         self.noise = np.zeros(interpolant.width)
+        finest = self.budget.fidelities.check if self.budget.fidelities.tops else OffGridCheck(self.budget.engine)
+        self.integration_error = finest.integration_error if finest else np.zeros(interpolant.width)
         self.started = self.checked = False
         self._measured: tuple[int, Measured | None] = 0, None  # with the number of subgrids that it holds for
         self.rough = bool(rough_of(self.budget.engine.program))
@@ -144,6 +147,7 @@ class GridRefiner:
         """Estimate the errors as the sum of the absolute changes that the unrefined surpluses made."""
         (mean, std), states = self.interpolant.moments(), self.active_set.states
         noise_floor = np.maximum(ROUNDING * (np.maximum(abs(mean), abs(self.interpolant.centre)) + std), self.noise)
+        noise_floor = np.maximum(noise_floor, STEP_NOISE * self.integration_error)
 
         def errors_of(chosen: Array) -> tuple[Array, Array]:
             shift, spread, overlap = self._above_noise(np.flatnonzero(chosen), noise_floor)

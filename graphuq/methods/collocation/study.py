@@ -23,7 +23,7 @@ from graphuq.methods.collocation.cost_models import CostFunction, CostInSeconds,
 from graphuq.methods.collocation.diagnostics import diagnose_isotropic, diagnose_model, diagnose_refinement
 from graphuq.methods.collocation.fidelities import Fidelities, StagedModel, at_fidelity, changed_solvers, described
 from graphuq.methods.collocation.interpolant import Interpolant
-from graphuq.methods.collocation.refinement import GridRefiner
+from graphuq.methods.collocation.refinement import STEP_NOISE, GridRefiner
 from graphuq.methods.diagnostics import unresolved_jumps
 from graphuq.methods.missed import unless_named, with_missed
 from graphuq.methods.screening import Screening
@@ -189,12 +189,15 @@ def _adaptive(method: str, interpolant: Interpolant, goal: Goal) -> GridOutcome:
     if refiner.started:
         estimate = refiner.final_estimate(stop is not None)
         errors = estimate.errors + estimate.noise_floor / 8 * np.array([estimate.std > estimate.noise_floor])
+        errors = np.maximum(errors, refiner.integration_error)
     steps = np.reshape(list(refiner.history.values()), (-1, 2))
     history = {"work": steps[:, 0], "runs": np.array(list(refiner.history), int), "error": steps[:, 1]}
     settings = {"budget": goal.budget, "rtol": goal.rtol, "kappa": goal.kappa, "seed": goal.seed}
     settings |= {"converged": stop is None} if goal.rtol else {}
     diagnostics = diagnose_refinement(refiner, method, stop, goal.rtol)
-    diagnostics += diagnose_model(interpolant, stop, not diagnostics and bool(refiner.measured()))
+    diagnostics += diagnose_model(
+        interpolant, stop, not diagnostics and bool(refiner.measured()), STEP_NOISE * refiner.integration_error
+    )
     return GridOutcome(interpolant.budget.points, errors, diagnostics, settings, {"history": history})
 
 

@@ -18,6 +18,7 @@ from graphuq.methods.chaos.diagnostics import diagnose_study
 from graphuq.methods.chaos.gradients import diagnose_gradients, gradient_fields
 from graphuq.methods.chaos.refinement import LevelRefiner
 from graphuq.methods.missed import grid_nodes, unless_named, with_missed
+from graphuq.methods.off_grid import OffGridCheck
 from graphuq.methods.optimization.problem import Box, Goal, Problem, Trial
 from graphuq.methods.screening import Screening
 from graphuq.quadrature.rule import Level, Structure, parts_of, variable_levels
@@ -204,5 +205,5 @@ def _relative_change(trial: Trial, errors: Sequence[Sequence[Array]]) -> float:
     """As in `nipc`, a mean near zero is judged by a tenth of the std."""
     (mean, std), changes = np.concatenate(trial.moments).T, np.hstack(errors)
     scales = np.array([np.maximum(abs(mean), 0.1 * std), std])
-    real = changes > ROUNDING * (abs(mean) + std)
+    real = changes > np.maximum(ROUNDING * (abs(mean) + std), 4 * OffGridCheck(trial.engine).integration_error)
     return float(np.max(changes[real] / np.maximum(scales, changes)[real], initial=0.0))

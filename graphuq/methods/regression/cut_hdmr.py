@@ -12,6 +12,7 @@ from graphuq.compiler import Engine, ExecutionOptions, StorePath, following_bran
 from graphuq.errors import InputError
 from graphuq.frontend.model import Model
 from graphuq.frontend.program import Output
+from graphuq.methods.off_grid import OffGridCheck
 from graphuq.methods.regression.box import boxed
 from graphuq.methods.regression.hdmr_result import result_of
 from graphuq.methods.regression.hdmr_search import HdmrOptions, HdmrSearch
@@ -63,7 +64,8 @@ def hdmr(
         tail = min(TAIL, max(options.rtol * TAIL_PER_RTOL, SMALLEST_TAIL))
         variables, sets = boxed(engine.space, box, tail), interactions_of(engine.program)
         sizes = [output.size for output in outputs]
-        search = HdmrSearch(variables, engine.at_rows, sets, sizes, np.repeat(_noise(noise, outputs), sizes), options)
+        levels, of_odes = np.repeat(_noise(noise, outputs), sizes), OffGridCheck(engine).integration_error
+        search = HdmrSearch(variables, engine.at_rows, sets, sizes, levels, options, of_odes)
         with serial_blas(scipy=True):
             search.run()
     settings = {

@@ -48,9 +48,10 @@ class HdmrSearch:
         sizes: Sequence[int],
         noise: Array,
         options: HdmrOptions,
+        integration_error: Array,
     ) -> None:
         self.box, self.evaluate, self.sets, self.sizes = box, evaluate, sets, sizes
-        self.noise, self.options = noise, options
+        self.noise, self.options, self.integration_error = noise, options, integration_error
         self.anchor = np.array([variable.anchor for variable in box])
         self.known: dict[bytes, Array] = {}
         self.threshold, self.confirmations = options.threshold, CONFIRMATIONS
@@ -117,7 +118,7 @@ class HdmrSearch:
         self.checked, values = values[: len(self.checks)], values[len(self.checks) :]
         self.constant = self.centre
         every = np.array(list(self.known.values()))
-        self.rounding = 8 * EPSILON * np.abs(every).max(axis=0)
+        self.rounding = 8 * EPSILON * np.abs(every).max(axis=0) + 4 * self.integration_error
         # If an output is constant on the validation set, its spread over all the runs is the scale.
         stds = np.array([_spread(runs - self.centre, w) for runs, w in zip(self.checked, self.weights, strict=True)])
         self.spreads = np.where(stds > self.rounding, stds, _spread(every - self.centre))

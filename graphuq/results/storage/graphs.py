@@ -71,14 +71,15 @@ def _graph_from(data: Data) -> Graph:
 
 
 def _parameter_from(op: str, data: Any, boolean: bool) -> Any:
-    if op in ("external", "root"):
+    if op in ("external", "root", "ode"):
         raise ValueError(f"its graph has the operation {op}")
     if op == "constant":
         return FrozenArray(np.asarray(data, bool if boolean is True else float))
     if op == "gather":
         return _field(np.asarray(data))
     if op in ("scan", "while"):
-        return Loop(_graph_from(data["body"]), *_counts([data["carries"], data["streams"], data["steps"]]))
+        *counts, typical = _counts([data["carries"], data["streams"], data["steps"], data.get("typical") or 0])
+        return Loop(_graph_from(data["body"]), *counts, typical=typical or None)
     if op in ("input", "result"):
         return _counts([data])[0]
     # The verifier gives the parameter to its operation's shape rule.
