@@ -75,6 +75,14 @@ def test_a_stage_is_optimised_for_a_long_run_or_after_many_short_ones(built):
     assert [variant.optimised for variant in built] == [False, True, True]
 
 
+@pytest.mark.parametrize(("total", "optimised"), [(80, False), (200, True)])
+def test_a_run_in_batches_is_compiled_once(total, optimised, built):
+    plan_code = code_of(program_of(model_of(lambda x: gq.scan(lambda y, _: (y * x, None), x, length=1000)[0])), ((0,),))
+    for _ in range(total):
+        plan_code.stage(0, "native", 1000 * total, sizes=(1000,))
+    assert [variant.optimised for variant in built] == [optimised]
+
+
 def test_optimised_code_reads_each_join_in_its_best_way(built, monkeypatch):
     monkeypatch.setattr(stage, "SHORTEST_ROW", 12)
     model = model_of(lambda a, b, c: np.where(a > 0.5, b * c, a * b * np.arange(3)) + a * c)

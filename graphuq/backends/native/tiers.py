@@ -41,8 +41,11 @@ class Tiers:
         """Return the code for a grid of these sizes, if known, that is part of a run over `expected` points."""
         points = expected if sizes is None else math.prod(sizes)
         quick, optimised = self._variants(sizes, points)
-        known = (expected if not self.work else points) * self.per_point
-        self.work[optimised] = max(self.work[optimised] + points * self.per_point, known)
+        # Only the first batch looks ahead to the whole run, or a short last one would be optimised for its own size.
+        known = 0.0 if self.work else expected * self.per_point
+        self.work[optimised] += points * self.per_point
+        if known >= self.threshold:
+            self.work[optimised] = known
         return optimised if self.work[optimised] >= self.threshold else quick
 
     def _find_variants(self, sizes: Shape | None, points: float) -> tuple[Variant, Variant]:
