@@ -49,6 +49,7 @@ class Code(StrEnum):
     OSCILLATING_SURROGATE = auto()
     MOVING_JUMP = auto()
     INFINITE_SLOPE = auto()
+    NO_SLOPE = auto()
     INFEASIBLE_DESIGN = auto()
 
     # Collocation

@@ -12,7 +12,7 @@ from graphuq.compiler.engine import Engine
 from graphuq.compiler.evaluation import Evaluation
 from graphuq.compiler.programs import calls_of
 from graphuq.frontend.program import Output, Program
-from graphuq.ir.graph import Array, Graph, Node, bits, mask_of
+from graphuq.ir.graph import Array, Graph, Node, ancestors, bits, mask_of, nested
 from graphuq.passes.adjoints import AdjointGraphs, Pack, reversed_directions
 from graphuq.passes.dependencies import dependencies
 from graphuq.passes.emulators import values_only
@@ -40,6 +40,16 @@ def _program(graph: Graph, like: Program) -> Program:
     return replace(like, graph=lower_roots(graph), outputs=outputs, checks=(), derived={})
 
 
+def moved_while(traced: Program, names: Sequence[str]) -> Node | None:
+    """Return a `while_loop` that these fixed inputs reach, and whose number of steps they may therefore change."""
+    if not any(node.op == "while" for node in nested(traced.graph.nodes)):
+        return None
+    given = [0] * len(traced.variables) + [int(name in names) for name in traced.parameters]
+    graph, masks = dependencies(values_only(traced.graph), given)
+    reached = nested(node for node, mask in zip(graph.nodes, masks, strict=True) if mask)
+    return next((node for node in reached if node.op == "while"), None)
+
+
 def moving_jumps(traced: Program, names: Sequence[str]) -> dict[str, Node]:
     """Return the fixed inputs that can move a jump across the values of an uncertain one, and that jump."""
 
@@ -48,7 +58,10 @@ def moving_jumps(traced: Program, names: Sequence[str]) -> dict[str, Node]:
         given = [1] * count + [2 << names.index(name) if name in names else 0 for name in traced.parameters]
         graph, masks = dependencies(values_only(traced.graph), given)
         both = [mask >> 1 if mask & 1 else 0 for mask in masks]
-        found = rough_inputs(graph, both, graph.outputs[: len(traced.outputs)], "jump")
+        # The first test of a `while` is no jump by itself. Without a solver, such a loop has a check of its own.
+        tests = {node.operands[0] for node in graph.nodes if node.op == "while"} if not calls_of(traced) else ()
+        idle = set(ancestors(graph.nodes, tests, lambda index: graph.nodes[index].op.startswith("logical")))
+        found = rough_inputs(graph, both, graph.outputs[: len(traced.outputs)], "jump", idle)
         return {names[place]: node for place, node in found.items()}
 
     return traced.remember(("moving jumps", tuple(names)), find)

@@ -149,3 +149,12 @@ def test_all_derivatives_take_a_few_times_the_work_of_the_model():
     for model in (gq.Model(reference_models.piston, reference_models.PISTON), air_taxi.air_taxi):
         derived = gradient_program(program_of(model), range(len(model.inputs)))
         assert work_of(derived) <= 5 * work_of(program_for(model))
+
+
+@pytest.mark.parametrize("count", [3, 20])
+@pytest.mark.parametrize("summed", [False, True])
+def test_a_root_along_a_grid_that_starts_at_zero(count, summed):
+    grid = np.linspace(0, 1, count)
+    total = np.sum if summed else lambda values: values
+    model = gq.Model(lambda a, b: total(np.sqrt(a * b * grid)), {"a": gq.Uniform(1, 5), "b": gq.Uniform(1, 5)})
+    assert gq.compile(model).gradient(a=4, b=1)["a"] == pytest.approx(total(np.sqrt(grid)) / 4)

@@ -130,6 +130,12 @@ def test_a_long_chain_of_states_that_start_at_zero(stiff):
     assert_close(gq.compile(model_of(chain), "native")(a=1.2), linalg.expm(24 * matrix) @ start, 1e-5)
 
 
+@both_methods
+def test_a_small_state_is_resolved_beside_a_huge_one(stiff):
+    found = gq.ode(lambda t, y: [-0.01 * y[0], np.cos(30 * t)], [2.5e19, 0], [0, 3], stiff=stiff, rtol=1e-5)
+    assert found[-1, 1] == pytest.approx(np.sin(90) / 30, 1e-4)
+
+
 def test_named_states_come_back_under_their_names():
     found = gq.ode(lambda t, y: {"v": -y["v"], "x": y["v"].sum()}, {"x": 0, "v": np.ones(2)}, [0, 1], atol=1e-10)
     assert found["v"].shape == (2, 2) and found["x"] == pytest.approx([0, 2 - 2 / math.e])

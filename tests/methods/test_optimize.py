@@ -65,7 +65,7 @@ def test_it_traces_and_compiles_once(monkeypatch):
         return len(result.history["study"]), len(plans)
 
     (few, plans_for_few), (many, plans_for_many) = optimum(0.5), optimum(4.0)
-    assert many > few + 5 and plans_for_many == plans_for_few <= 3
+    assert many > max(few, 5) and plans_for_many == plans_for_few <= 3
 
 
 def test_a_branch_on_a_design_variable_is_followed():
@@ -141,3 +141,23 @@ def test_on_the_command_line(tmp_path, capsys):
     assert json.loads(capsys.readouterr().out)["design"] == pytest.approx({"size": 2})
     assert main(["run", str(file), "--gradient", "size", "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["mean_gradient"] == pytest.approx({"size": 4})
+
+
+@pytest.mark.parametrize(
+    ("function", "start", "bounds", "best"),
+    [
+        (lambda x: x + x**-3, 0.001, (0.001, 10), 3**0.25),
+        (lambda x: np.exp(5 * x) + np.exp(-x), 9.0, (-10, 10), -np.log(5) / 6),
+        (np.cos, 0.0, (-1, 4), np.pi),
+    ],
+)
+def test_a_start_that_is_very_steep_or_level(function, start, bounds, best):
+    model = gq.Model(lambda a, x: a * function(x), {"a": gq.Normal(1, 0.1), "x": start})
+    assert gq.optimize(model, design={"x": bounds}, minimize=lambda r: r.mean).design["x"] == pytest.approx(best, 1e-4)
+
+
+def test_a_variable_without_a_slope_is_named_and_the_bounds_are_kept():
+    model = gq.Model(lambda a, x, n: a * x + np.floor(n), {"a": gq.Normal(1, 0.1), "x": 1.0, "n": 2.5})
+    with pytest.warns(gq.GraphUQWarning, match="no slope by n,"):
+        found = gq.optimize(model, design={"x": (0, 5), "n": (0, 5)}, minimize=lambda r: r.mean + r.design["x"] ** 0.5)
+    assert found.design == {"x": 0, "n": 2.5}

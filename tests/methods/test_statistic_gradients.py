@@ -174,3 +174,17 @@ def test_warnings_about_what_a_gradient_cannot_see():
 def test_bad_names_are_refused(names, message):
     with pytest.raises(gq.InputError, match=message):
         gq.nipc(gq.Model(lambda a, p, s: a * p, {"a": LAWS["a"], "p": 1.0, "s": "text"}), 2, gradient=names)
+
+
+def test_a_while_loop_draws_a_warning_only_if_its_steps_matter():
+    def flight(a, d):
+        return gq.while_loop(lambda s: s[1] > 0, lambda s: (s[0] + 1e-3, s[1] - 1e-3 * a), (0.0, d))[0]
+
+    def newton(a, d):
+        return gq.while_loop(lambda x: abs(x * x - a * d) > 1e-12, lambda x: (x + a * d / x) / 2, 1.0)
+
+    inputs = {"a": gq.Uniform(1, 2), "d": 1.2}
+    with pytest.warns(gq.GraphUQWarning, match="disagree with a difference"):
+        gq.nipc(gq.Model(flight, inputs), 4, gradient=["d"])
+    result = gq.nipc(gq.Model(newton, inputs), 4, gradient=["d"])
+    assert result.mean_gradient["d"] == pytest.approx(result.mean / 2.4)

@@ -48,9 +48,17 @@ def near_selection(graph: Graph) -> list[bool]:
     """Mark the nodes that lead to a selection or follow from one.
 
     A selection makes exact zeros, which may meet a NaN or an infinity: the unused side of a `where`, or the slope of
-    sqrt(max(x, 0)). Elsewhere such a product has no known value, as for cbrt(x**3) at 0, and stays NaN.
+    sqrt(max(x, 0)). So does a constant factor with zeros, as in sqrt(length * np.linspace(0, 1)). Elsewhere such a
+    product has no known value, as for cbrt(x**3) at 0, and stays NaN.
     """
-    before = [Trait.SELECTS in OPS[node.op].traits or node.body is not None for node in graph.nodes]
+
+    def selects(node: Node) -> bool:
+        if node.op in ("multiply", "divide", "matmul"):
+            factors = (graph.nodes[operand] for operand in node.operands)
+            return any(factor.op == "constant" and not factor.parameter.values.all() for factor in factors)
+        return Trait.SELECTS in OPS[node.op].traits or node.body is not None
+
+    before = list(map(selects, graph.nodes))
     after = before.copy()
     for index, node in enumerate(graph.nodes):
         after[index] = after[index] or any(after[operand] for operand in node.operands)

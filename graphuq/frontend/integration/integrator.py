@@ -163,7 +163,9 @@ class Integrator:
         relative = self.rtol * np.maximum(abs(at.state), abs(trial.state))
         # A state that leaves 0 as a high power of time has no relative accuracy at first. So it may be wrong by the
         # rounding of the largest state, and in its first step by its change over the rounding of the time.
-        rounding = np.where(from_zero, np.max(peak), 0.0) + np.where(before == 0, abs(at.stop * trial.rates), 0.0)
+        # The largest counts as at most 1, since it may be in other units; but not for derivatives, which have no atol.
+        largest = np.minimum(np.max(peak), np.array([[1.0]] + [[math.inf]] * (len(peak) - 1)))
+        rounding = np.where(from_zero, largest, 0.0) + np.where(before == 0, abs(at.stop * trial.rates), 0.0)
         floor = max(NEGLIGIBLE * self.rtol, 8 * EPSILON) * peak + 8 * EPSILON * rounding
         if self.atol is not None:
             floor = np.concatenate([np.array([self.atol]), floor[1:]])

@@ -1,21 +1,22 @@
 """The derivatives of a study's mean and standard deviation by fixed inputs."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 
-from graphuq.compiler import Engine
-from graphuq.compiler.adjoints import Adjoint, Axes, Region, moving_jumps
+from graphuq.compiler import Engine, calls_of
+from graphuq.compiler.adjoints import Adjoint, Axes, Region, moved_while, moving_jumps
 from graphuq.compiler.gradients import HELD
 from graphuq.diagnostics import Code, Diagnostic
 from graphuq.display import listing
-from graphuq.errors import InputError
+from graphuq.errors import EvaluationError, InputError
 from graphuq.frontend.model import Model, varying
 from graphuq.frontend.program import Output, unflatten
 from graphuq.ir.graph import Array
-from graphuq.methods.chaos.study import Study
+from graphuq.methods.chaos.study import Integrator, Study
 from graphuq.methods.chaos.term_gradients import pull_back
 from graphuq.methods.chaos.terms import NotFactorisableError
 from graphuq.methods.diagnostics import where
@@ -25,6 +26,8 @@ from graphuq.solvers.layout import element_labels
 from graphuq.threads import serial_blas
 
 ROUNDING = 1e-14  # a std below this share of the mean is rounding, and has the derivative 0
+DIFFERENCE = 0.01  # of each fixed input: wide enough to change a loop's number of steps
+MISMATCH = 0.1  # of that difference, which is itself rough where the model has steps
 
 
 def fixed_values(space: Space, names: Any, argument: str) -> dict[str, Array]:
@@ -125,10 +128,55 @@ def diagnose_gradients(engine: Engine, labels: Sequence[str], slopes: Sequence[A
     return found
 
 
-def gradients_of(engine: Engine, study: Study, values: Mapping[str, Array]) -> tuple[dict[str, Any], list[Diagnostic]]:
+def check_through_loops(
+    integrator: Integrator,
+    engine: Engine,
+    model: Model,
+    values: Mapping[str, Any],
+    study: Study,
+    slopes: Sequence[Array],
+) -> list[Diagnostic]:
+    """Compare the gradients of the means with a difference of two studies, if a `while_loop` lies on the way.
+
+    Its derivative holds the number of steps fixed. That suits Newton's method, but not a flight to the ground.
+    """
+    values = {name: np.asarray(value, float) for name, value in values.items()}
+    if not (loop := moved_while(engine.traced, labels_of(values))) or calls_of(engine.program):
+        return []
+    flat = np.concatenate(list(values.values()), axis=None)
+    step = DIFFERENCE * np.where(flat == 0, 1.0, flat) * np.random.default_rng(0).uniform(0.5, 1, flat.size)
+
+    def means(move: Array) -> Array:
+        moved = copy.copy(integrator)
+        moved.engine = engine.with_parameters(varying(model, by_name(values, flat + move)))
+        return np.hstack([found.mean for found in moved.run([n for _, n in sorted(study.levels.items())]).statistics])
+
+    try:
+        up, down = means(step), means(-step)
+    except EvaluationError:
+        return []
+    mean, std = np.hstack([[found.mean, found.std] for found in study.statistics])
+    measured, predicted = (up - down) / 2, np.concatenate(slopes)[:, 0] @ step
+    allowed = MISMATCH * abs(measured) + abs(up + down - 2 * mean) + DIFFERENCE**2 * (abs(mean) + std)
+    if not np.any(abs(measured - predicted) > allowed):
+        return []
+    message = (
+        f"The gradients disagree with a difference of two studies. They hold the number of steps of the loop at "
+        f"{loop.source} fixed, and see no change through its comparisons. Use graphuq.solve for a root, or interpolate "
+        "within the last step."
+    )
+    return [Diagnostic(Code.MOVING_JUMP, message)]
+
+
+def gradients_of(
+    integrator: Integrator, study: Study, values: Mapping[str, Array]
+) -> tuple[dict[str, Any], list[Diagnostic]]:
     """Return the fields that `nipc(gradient=...)` adds to its result, and their diagnostics."""
-    labels = labels_of(values)
+    engine, labels, model = integrator.engine, labels_of(values), integrator.engine.source
     if not set(labels) <= set(engine.program.parameters):
         engine = engine_with(engine, engine.source, values)
     slopes = study_gradients(engine, study, labels)
-    return gradient_fields(engine.program.outputs, values, slopes), diagnose_gradients(engine, labels, slopes)
+    found = diagnose_gradients(engine, labels, slopes) + check_through_loops(
+        integrator, engine, model, values, study, slopes
+    )
+    return gradient_fields(engine.program.outputs, values, slopes), found

@@ -71,7 +71,7 @@ def nipc(
             details["history"] = refined.history
             diagnostics = diagnose_refinement(screening, refined, rtol)
         if varied:
-            fields, found = gradients_of(engine, study, varied)
+            fields, found = gradients_of(integrator, study, varied)
             details, diagnostics = details | fields, diagnostics + found
     asked = rtol if level is None else None
     statistics, missed = with_missed(engine, study.statistics, grid_nodes(*parts_of(study.rule)), asked)

@@ -115,9 +115,12 @@ class Trial:
             step = by * box.widths[variable]
             moments = [now + step * slope[..., variable] for now, slope in zip(self.moments, self.slopes, strict=True)]
             flat = box.lower + box.widths * self.unit + step * (np.arange(len(self.unit)) == variable)
-            return np.concatenate(self._goals(moments, lambda: by_name(box.values, flat)), axis=None)
+            inside = np.clip(flat, box.lower, box.upper)
+            return np.concatenate(self._goals(moments, lambda: by_name(box.values, inside)), axis=None)
 
-        return np.array([moved(v, STEP) - moved(v, -STEP) for v in range(len(self.unit))]).T / (2 * STEP)
+        # A function of the design may be undefined beyond the bounds.
+        up, down = np.minimum(STEP, 1 - self.unit), np.minimum(STEP, self.unit)
+        return np.array([moved(v, up[v]) - moved(v, -down[v]) for v in range(len(self.unit))]).T / (up + down)
 
 
 class Problem:

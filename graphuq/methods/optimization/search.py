@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,13 @@ from graphuq.checks import tolerance, whole_number
 from graphuq.compiler import Engine, ExecutionOptions, StorePath, following_branches, used_variables
 from graphuq.compiler.measurement import costs_matter
 from graphuq.diagnostics import Code, Diagnostic
+from graphuq.display import listing
 from graphuq.errors import EvaluationError, InputError, LimitError
 from graphuq.frontend.model import Model, space_of, varying
 from graphuq.ir.graph import Array
 from graphuq.methods.assembly import model_result
 from graphuq.methods.chaos.diagnostics import diagnose_study
-from graphuq.methods.chaos.gradients import diagnose_gradients, gradient_fields
+from graphuq.methods.chaos.gradients import check_through_loops, diagnose_gradients, gradient_fields
 from graphuq.methods.chaos.refinement import LevelRefiner
 from graphuq.methods.missed import grid_nodes, unless_named, with_missed
 from graphuq.methods.off_grid import OffGridCheck
@@ -29,6 +31,10 @@ from graphuq.results.result import Result
 ACCURACY = 1e-11  # of the objective, which locates a smooth minimum to about the square root of this
 ACTIVE = 1e-6  # a constraint or a bound within this of zero is met, and may hold the optimum in place
 STATIONARY = 1e-4  # the slope that may remain where the optimiser gives up, as it does on a solver's noise
+STALE = 1e-3  # of its scale: an objective or a constraint that has become this small is scaled again
+SETTLED = 1e-7  # of the box: about as close as the optimiser comes to a zero of the objective
+NUDGE = 0.01  # of the box, to leave a start that has no slope
+MOST_RESTARTS = 40  # each covers about 8 of a float's orders of magnitude
 MOST_RAISES = 3  # of the levels, if they were not given
 ROUNDING = 1e-13  # of a statistic
 
@@ -77,6 +83,9 @@ def optimize(
         errors, diagnostics = search.checked(rtol, level is None)
         best = search.best
         slopes, diagnostics = best.slopes, diagnostics + search.diagnostics()
+        diagnostics += check_through_loops(
+            problem.integrator, best.engine, model, box.design(best.unit), best.study, slopes
+        )
     engine, study, chosen = best.engine, best.study, box.design(best.unit)
     diagnostics += diagnose_gradients(engine, box.labels, slopes) + diagnose_study(Screening(engine), study)
     statistics = [replace(s, errors=e and (e[0], e[1])) for s, e in zip(study.statistics, errors, strict=True)]
@@ -118,12 +127,39 @@ class _Search:
     def __init__(self, problem: Problem, levels: Sequence[int], steps: int) -> None:
         self.problem, self.levels, self.steps = problem, levels, steps
         self.best = start = problem.at(problem.box.start, levels)
-        self.offset = start.values[0]
-        self.scales = np.maximum(np.linalg.norm(start.jacobian, axis=1), ACTIVE * abs(start.values))
+        # Where a variable has no slope, as at a maximum or a saddle, the optimiser would never move it.
+        self.flat = ~start.jacobian.any(axis=0)
+        if self.flat.any():
+            inwards = np.where(start.unit > 0.5, -NUDGE, NUDGE)
+            self.best = problem.at(start.unit + self.flat * inwards, levels)
+            self.flat &= ~self.best.jacobian.any(axis=0)
+            self.best = problem.at(np.where(self.flat, start.unit, self.best.unit), levels)
+        self.offset, self.scales = self.best.values[0], self._sizes(ACTIVE)
         self.scales[self.scales == 0] = 1.0
         self.failure = ""
 
+    def _sizes(self, share: float) -> Array:
+        """Return the slope of the objective and of each constraint, or this share of its value if that is larger."""
+        return np.maximum(np.linalg.norm(self.best.jacobian, axis=1), share * abs(self.best.values))
+
     def _descend(self) -> None:
+        """Tolerances that were set at a steep start are too loose further down, so they are set again there."""
+        self._run_slsqp()
+        for _ in range(MOST_RESTARTS):
+            before, failure, sizes = self.best, self.failure, self._sizes(1.0)
+            stale = (sizes > 0) & (sizes < STALE * self.scales)
+            # An objective that is about to reach zero has no size of its own.
+            stale[0] &= abs(before.values[0]) > SETTLED * sizes[0]
+            if not stale.any():
+                break
+            self.offset, self.scales = before.values[0], np.where(stale, sizes, self.scales)
+            self._run_slsqp()
+            if np.all(abs(self.best.unit - before.unit) < ACTIVE):
+                self.failure = self.failure and failure
+                break
+        self.flat &= ~self.best.jacobian.any(axis=0)
+
+    def _run_slsqp(self) -> None:
         from scipy.optimize import minimize
 
         def values(unit: Array) -> Array:
@@ -183,6 +219,14 @@ class _Search:
         return errors, [Diagnostic(Code.NOT_CONVERGED, message)]
 
     def diagnostics(self) -> list[Diagnostic]:
+        names = listing(list(compress(self.problem.box.labels, self.flat)))
+        message = (
+            f"The objective and the constraints have no slope by {names}, so optimize left that at its start. It has "
+            "no effect there, or acts only in steps. Start elsewhere, smooth the model, or try values with with_inputs."
+        )
+        return [Diagnostic(Code.NO_SLOPE, message)] * bool(self.flat.any()) + self._failures()
+
+    def _failures(self) -> list[Diagnostic]:
         best = self.best
         if (margins := (best.values / self.scales)[1:]).min(initial=0.0) < -ACTIVE:
             worst = int(np.argmin(margins))
