@@ -13,7 +13,7 @@ NARROW = 0.3  # where the least value is this share of the median, a logarithm d
 # 4,096 normal points span ±3.6 standard deviations, and this share of that span on each side makes it ±5.
 MARGIN, BOUNDED_MARGIN = 0.2, 0.03
 RARE = 1e-7  # the region also leaves out no more than this probability at each end
-LEVEL, SHARPNESS = 0.06, 300  # in widths of the region; at its edge, a coordinate that levels off is right to 1e-10
+SHARPNESS = 25  # at the region's edge, a coordinate that levels off is then right to 1e-12 of its reach
 LEAST_RESIDUAL = 1e-3  # standard deviations off the sample's subspace that count as on it
 SAME = 1e-9  # the relative change of a fixed or discrete argument that counts as none
 
@@ -48,14 +48,14 @@ class Coordinates:
             return [np.sum(standard * column, axis=-1) for column in self.forward.T]
         return [sum(standard[..., i] * column[i] for i in np.flatnonzero(column)) for column in self.forward.T]
 
-    def levelled(self, z: list[Any]) -> list[Any]:
-        """Level coordinates off smoothly beyond the region, where a polynomial would grow enough to spoil moments."""
-        found = []
-        for value, lower, upper in zip(z, self.lower.tolist(), self.upper.tolist(), strict=True):
-            rate = SHARPNESS / (upper - lower)
-            below, above = (np.logaddexp(rate * gap - SHARPNESS * LEVEL, 0.0) for gap in (lower - value, value - upper))
-            found.append(value + (below - above) / rate)
-        return found
+    def levelled(self, z: list[Any], reaches: Array) -> list[Any]:
+        """Level coordinates off smoothly, at these distances below and above the region, by coordinate."""
+
+        def excess(gap: Any, reach: float) -> Any:
+            return np.logaddexp(gap * (SHARPNESS / reach) - SHARPNESS, 0.0) * (reach / SHARPNESS)
+
+        rows = zip(z, self.lower.tolist(), self.upper.tolist(), reaches.tolist(), strict=True)
+        return [x + excess(lower - x, below) - excess(x - upper, above) for x, lower, upper, (below, above) in rows]
 
     def outside(self, x: Any) -> Any:
         """Tell whether a point is outside the region. One that is NaN is not."""
@@ -78,7 +78,7 @@ def coordinates_of(both: Array, weights: Array, core: int, tolerance: float) -> 
     Return the likely best coordinates; and if those take logarithms, the plain ones too, unless they are more.
     """
     sample = both[:core]
-    fixed = np.ptp(sample, axis=0) <= ROUNDING * abs(sample).max(axis=0)
+    fixed = is_fixed(sample)
     counts = 1 + np.count_nonzero(np.diff(np.sort(both, axis=0), axis=0), axis=0)
     discrete = ~fixed & (counts <= FEW_VALUES) & (2 * counts <= len(both))
     positive = (both.min(axis=0) > 1e-100) & ~fixed & ~discrete
@@ -88,6 +88,10 @@ def coordinates_of(both: Array, weights: Array, core: int, tolerance: float) -> 
     found = [_whitened(sample, both, weights, logged, fixed, discrete, tolerance) for logged in choices.values()]
     best = min(found, key=lambda coordinates: coordinates.dimension)
     return [best, *(c for c in found if c is not best and c.dimension == best.dimension and not c.logged.any())]
+
+
+def is_fixed(sample: Array) -> Array:
+    return np.ptp(sample, axis=0) <= ROUNDING * abs(sample).max(axis=0)
 
 
 def _skewness(sample: Array) -> Array:

@@ -5,6 +5,7 @@ LU factorisation with weighted row pivoting, which gives a weighted Leja sequenc
 and Pflüger, 2019).
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -12,20 +13,45 @@ from typing import Any
 import numpy as np
 
 from graphuq.ir.graph import Array
+from graphuq.quadrature.coordinates import Coordinates
 
 Degrees = tuple[int, ...]
 
 HIGHEST_DEGREE = 40  # in one coordinate; a sample of a few thousand points does not resolve more
 TAIL_PREFERENCE = 0.3  # a solver may fail at a rare point, so one is run only where it is much the better choice
 DEPENDENT = 1e-7  # a term of which less than this share is new adds only rounding
+SQUEEZE = 3.0  # standard deviations: tanh(z / 3) is nearly linear for most points, and nearly flat at the region's edge
+END = 0.005  # the probability of an end that must hold a run: beyond 2.6 standard deviations, where solvers still work
+MOST_ENDS = 8  # arguments; the elements of a longer array share the ends of its coordinates
+LEAST_PIVOT = 0.1  # of the largest, as is usual in threshold pivoting
+
+
+def regions_to_visit(sample: Array, weights: Array, coordinates: Coordinates) -> Array:
+    """Return the parts of a sample that must each hold a run, as masks by region and row.
+
+    A solver that is a simple polynomial up to a threshold, as up to yield or stall, passes every check in the middle.
+    So runs must reach both ends of each argument, coordinate and diagonal between two, and every discrete value.
+    """
+    z = coordinates(sample)
+    diagonals = [a + sign * b for a, b in itertools.combinations(z, 2) for sign in (1, -1)]
+    regions = [sample[:, place] == atom for place, atoms in coordinates.atoms.items() for atom in atoms]
+    for values in [*z, *diagonals, *(sample.T if sample.shape[1] <= MOST_ENDS else ())]:
+        lower, upper = np.quantile(values, [END, 1 - END], weights=weights, method="inverted_cdf")
+        regions += [values <= lower, values >= upper]
+    return np.array([region for region in regions if region.any()], bool).reshape(-1, len(sample))
 
 
 class SampledDesign:
     """Point i and term i are added together, so the first n of each make an interpolation."""
 
-    def __init__(self, coordinates: Sequence[Array], weights: Array, core: int) -> None:
-        """The sample's rows after the first `core` lie in its tails."""
-        count = len(weights)
+    def __init__(self, coordinates: Sequence[Array], weights: Array, core: int, regions: Array, squeezed: bool) -> None:
+        """The sample's rows after the first `core` lie in its tails. Points go first to `regions` that have none.
+
+        If `squeezed`, the polynomials are in a tanh of each coordinate, which draws the tails in. Plain ones of high
+        degree converge slowly on a normal sample, and grow vast between the few points of its tails.
+        """
+        count, self._regions, self.squeezed = len(weights), regions, squeezed
+        coordinates = self._mapped(coordinates)
         self._roots = np.sqrt(count * weights / weights.sum())
         self._preference = np.where(np.arange(count) < core, 1.0, TAIL_PREFERENCE)
         self.dimension = len(coordinates)
@@ -35,6 +61,13 @@ class SampledDesign:
         self._tables = [_polynomials(z, pairs) for z, pairs in zip(coordinates, self._recurrences, strict=True)]
         self._orthonormal = np.empty((count, 0))  # at the sample and times its `_roots`, by term
         self._triangle = np.empty((0, 0))  # the products are the orthonormal polynomials times this
+
+    def _mapped(self, coordinates: Sequence[Any]) -> Sequence[Any]:
+        return [np.tanh(z * (1 / SQUEEZE)) for z in coordinates] if self.squeezed else coordinates
+
+    @property
+    def unvisited(self) -> Array:
+        return self._regions[~self._regions[:, self.rows].any(axis=1)]
 
     def next_size(self) -> int:
         """A step adds a degree in few dimensions, and half as many points again in more."""
@@ -54,7 +87,9 @@ class SampledDesign:
         old, new = basis[:, :count], basis[:, count : count + int(min(size, most))]
         residuals = (new - old @ np.linalg.solve(old[self.rows], new[self.rows])) * weights[:, None]
         for column in range(new.shape[1]):
-            row = int(np.argmax(abs(residuals[:, column]).round(12)))
+            pivots = abs(residuals[:, column]).round(12)
+            visits = self.unvisited.sum(axis=0) * (pivots >= LEAST_PIVOT * pivots.max()) * (count > 0)
+            row = int(np.argmax(pivots * (visits == visits.max())))
             residuals = residuals - np.outer(residuals[:, column], residuals[row] / residuals[row, column])
             self.rows.append(row)
         end = len(self.rows)
@@ -126,7 +161,7 @@ class SampledDesign:
         for term in range(2 * len(values) // 3):
             residuals, leverage = residuals - np.outer(q[:, term], projections[term]), leverage + q[:, [term]] ** 2
             misses.append(np.linalg.norm(residuals / np.maximum(1 - leverage, 1e-9), axis=0) / np.linalg.norm(weights))
-        count = 1 + int(np.argmin(np.linalg.norm(misses / scale, axis=1)))
+        count = 2 + int(np.argmin(np.linalg.norm(misses / scale, axis=1)[1:]))  # errors are shares of a spread
         coefficients = np.zeros((len(self.terms), values.shape[1]))
         coefficients[:count] = np.linalg.solve(r[:count, :count], projections[:count])
         coefficients[0] += values[0]
@@ -144,7 +179,7 @@ class SampledDesign:
 
     def products(self, coordinates: Sequence[Any]) -> list[Any]:
         """Return each term at a point, which may be traced."""
-        reach = zip(coordinates, self._recurrences, np.max(self.terms, axis=0), strict=True)
+        reach = zip(self._mapped(coordinates), self._recurrences, np.max(self.terms, axis=0), strict=True)
         tables = [_polynomials(z, pairs[: int(degree)]) for z, pairs, degree in reach]
         return [_product(tables, term) for term in self.terms]
 

@@ -99,9 +99,10 @@ def test_the_heat_sinks_statistics_lie_within_their_errors():
     assert abs(result.quantile(0.001) - 311.224) < 2 * result.quantile(0.001).error < 0.4
 
 
-def test_a_solver_that_is_linear_in_positive_arguments_takes_one_step():
+def test_a_solver_that_is_linear_in_positive_arguments_is_exact_after_one_step():
     found = compare(lambda f: lambda a, b, c, d: f(a, b * (1 + d)) + c, lambda x, y: 2 * x + y)
-    assert found.stages[0].runs == 6
+    assert found.history[0] == (6, pytest.approx(0, abs=1e-9))
+    assert found.stages[0].runs == 10  # to reach the ends of the arguments
 
 
 def test_a_remote_node_does_not_spoil_the_higher_moments():
@@ -218,6 +219,58 @@ def test_a_jump_in_the_solver_warns_in_every_result():
     exact = gq.monte_carlo(gq.Model(through(lambda x: decay(x) + 0.2 * (x > 3.3)), FOUR), 2**14, sampling="sobol")
     assert "jumps" in result.warnings[0]
     assert abs(result.std - exact.std) < result.std_error
+
+
+@pytest.mark.parametrize(
+    "solver",
+    [lambda x, y: x + (x > 0.9), lambda x, y: x + y + 0.1 * (y < -0.95), lambda x, y: x + y + (x > 0.5) * (y > 0.5)],
+)
+def test_a_solver_that_is_linear_up_to_a_threshold_warns(solver):
+    inputs, external = dict.fromkeys("xy", gq.Uniform(-1, 1)), gq.external(solver)
+    with pytest.warns(gq.GraphUQWarning, match="may err by"):
+        found = gq.emulate(gq.Model(lambda x, y: external(x, y), inputs), budget=15)
+    x, y = np.random.default_rng(0).uniform(-1, 1, (2, 20_000))
+    true = solver(x, y)
+    assert abs(gq.compile(found, "numpy")(x=x, y=y).mean() - true.mean()) < found.emulation.error * true.std()
+
+
+@pytest.mark.parametrize(("values", "odd_share"), [([1, 4], 1e-4), ([1, 2, 4, 5], 1e-4), ([1, 2, 3, 4, 5, 6], 1 / 6)])
+def test_every_discrete_value_is_run(values, odd_share):
+    shares = [odd_share if value == 4 else (1 - odd_share) / (len(values) - 1) for value in values]
+    solver = gq.external(lambda n, x: x + 100 * (n == 4))
+    found = gq.emulate(gq.Model(lambda n, x: solver(n, x), {"n": gq.Discrete(values, shares), "x": gq.Uniform(0, 1)}))
+    assert [found(n, 0.3) for n in values] == pytest.approx([0.3 + 100 * (n == 4) for n in values], abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("solver", "rtol"),
+    [
+        (lambda x, y: np.tanh(x), 1e-4),
+        (lambda x, y: np.exp(1.5 * x), 1e-4),
+        (lambda x, y: np.sin(x + 0.6 * y) * (2 + np.sin(0.9 * y - 0.7 * x)), 1e-2),
+    ],
+)
+def test_the_tails_of_normal_arguments_spoil_no_moment(solver, rtol):
+    nodes, weights = np.polynomial.hermite_e.hermegauss(100)
+    x, y, weights = np.repeat(nodes, 100), np.tile(nodes, 100), np.outer(weights, weights).ravel() / (2 * np.pi)
+    external, count = gq.external(solver), 1 + (rtol > 1e-3)
+    model = gq.Model(lambda x, y: external(x, y if count == 2 else 0.0), dict.fromkeys("xy", gq.Normal(0, 1)))
+    found = gq.emulate(model, rtol=rtol)
+    with pytest.warns(gq.GraphUQWarning, match="points lie outside the region where the emulator of <lambda> was"):
+        both = np.array([gq.compile(found, "numpy")(x=x, y=y), solver(x, y)])
+    second, fourth = ((both - (both @ weights)[:, None]) ** power @ weights for power in (2, 4))
+    assert abs(np.sqrt(second[0] / second[1]) - 1) < found.emulation.error < rtol
+    assert fourth[0] == pytest.approx(fourth[1], rel=0.02 if fourth[1] < 100 else 0.2)
+
+
+def test_an_argument_that_varies_only_in_a_far_tail():
+    solver = gq.external(lambda excess: 1000 * excess)
+    found = gq.emulate(gq.Model(lambda x: solver(np.maximum(x - 3.9, 0)) + x, {"x": gq.Normal(0, 1)}))
+    assert found(4.5) == pytest.approx(604.5)
+
+
+def test_an_oscillation_is_not_taken_for_a_jump():
+    compare(lambda f: lambda a, b, c, d: f(d) + 0.1 * c, lambda x: np.sin(40 * x))
 
 
 def test_a_budget_is_kept():

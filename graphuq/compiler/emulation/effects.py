@@ -44,7 +44,7 @@ class Effects(NamedTuple):
 
 
 def named(source: Source | None) -> str:
-    return source.file.strip("<>") if source else "an emulator"
+    return source.file[1:-1] if source else "an emulator"
 
 
 def outside_message(subject: str, emulator: str) -> str:

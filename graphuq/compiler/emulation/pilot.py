@@ -11,7 +11,9 @@ from graphuq.compiler.programs import lowered
 from graphuq.compiler.session import ExecutionOptions, Session
 from graphuq.frontend.program import Output, Program
 from graphuq.ir.graph import Array, Graph
+from graphuq.probability.numerical.atoms import AtomicGerm
 from graphuq.probability.space import Space
+from graphuq.quadrature.coordinates import FEW_VALUES
 
 POINTS, FEWEST_POINTS, MOST_VALUES = 4096, 256, 2**21
 WORK_PER_VALUE = 1e3  # additions; 8,192 points of 2¹⁹ take about a second
@@ -35,7 +37,7 @@ class Pilot(NamedTuple):
 
 def pilot_of(space: Space, width: int = 1, work: float = 0.0) -> Pilot:
     """The sample is smaller if each point has a great `width` of values, or takes much `work`."""
-    from scipy.special import expit, ndtri
+    from scipy.special import expit, ndtr, ndtri
     from scipy.stats import qmc
 
     power = (
@@ -49,8 +51,15 @@ def pilot_of(space: Space, width: int = 1, work: float = 0.0) -> Pilot:
     rest = np.random.default_rng(0).standard_normal((len(scores), max(len(space.names) - scores.shape[1], 0)))
     scores = np.hstack([scores, rest])
     scores[2**power :] = np.clip(WIDENING * scores[2**power :], -WIDEST_SCORE, WIDEST_SCORE)
-    weights = expit(np.sum(np.log(WIDENING) - scores**2 * (1 - WIDENING**-2) / 2, axis=1))  # p / (p + q)
-    columns = [np.asarray(law.from_normal(z), float) for law, z in zip(space.independent, scores.T, strict=False)]
+    odds = np.log(WIDENING) - scores**2 * (1 - WIDENING**-2) / 2  # log(p / q), with q the second half's density
+    columns = [np.array(law.from_normal(z), float) for law, z in zip(space.independent, scores.T, strict=False)]
+    for place, law in enumerate(space.independent):
+        if law._discrete and isinstance(law.germ, AtomicGerm) and (count := law.germ.atoms) <= FEW_VALUES:
+            # The second half takes each value equally often, since a rare one need not lie in a tail.
+            chosen = (count * ndtr(scores[2**power :, place] / WIDENING)).astype(int)
+            columns[place][2**power :] = law.from_germ(law.germ.nodes)[chosen]
+            odds[:, place] = np.log(count * law.pdf(columns[place]))
+    weights = expit(odds.sum(axis=1))  # p / (p + q)
     return Pilot(space.from_independent(columns), weights / weights.sum())
 
 

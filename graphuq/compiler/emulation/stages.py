@@ -21,8 +21,8 @@ from graphuq.limits import limit
 from graphuq.passes.cost import count_operations
 from graphuq.passes.cuts import CostlyPart, calls_solver, costly_parts
 from graphuq.passes.dependencies import dependencies
-from graphuq.quadrature.coordinates import Coordinates, coordinates_of
-from graphuq.quadrature.sampled_design import SampledDesign
+from graphuq.quadrature.coordinates import Coordinates, coordinates_of, is_fixed
+from graphuq.quadrature.sampled_design import SampledDesign, regions_to_visit
 
 FEWEST_ACTIVE = 256  # points at which a stage runs; with fewer, those of the tails serve as well
 DROPPED = 0.1  # of the tolerance: the spread of a direction among the arguments that is left out
@@ -56,8 +56,9 @@ class Arguments(NamedTuple):
     coordinates: Coordinates
     alternatives: list[Coordinates]
 
-    def design(self, coordinates: Coordinates) -> SampledDesign:
-        return SampledDesign(coordinates(self.sample), self.weights, self.core)
+    def design(self, coordinates: Coordinates, squeezed: bool = False) -> SampledDesign:
+        regions = regions_to_visit(self.sample, self.weights, self.coordinates)
+        return SampledDesign(coordinates(self.sample), self.weights, self.core, regions, squeezed)
 
 
 class Stages:
@@ -118,7 +119,8 @@ class Stages:
             return None
         sample, weights = values[active], np.maximum(self.pilot.weights[active], 1e-30)
         core = int(np.sum(active & self.pilot.is_core))
-        core = core if core >= FEWEST_ACTIVE else len(sample)
+        if core < FEWEST_ACTIVE or (is_fixed(sample[:core]) != is_fixed(sample)).any():
+            core = len(sample)  # it runs, or an argument varies, only in the tails
         coordinates, *alternatives = coordinates_of(sample, weights, core, self._dropped)
         inside = ~coordinates.outside(sample)
         return Arguments(sample[inside], weights[inside], int(inside[:core].sum()), coordinates, alternatives)

@@ -15,26 +15,31 @@ from graphuq.ir.graph import Array
 
 EXACT = 1e-10  # a relative error below this is rounding
 LUCK = 10  # an error that falls this much faster than in the step before is taken for luck
-SWITCH = 4  # other coordinates take over if they miss the checks by this much less
+SWITCH = 4  # other coordinates take over if they miss the checks by this much less; squeezed ones, if by any less
 RATE_SPREAD = 2.5  # the most by which the degrees of two coordinates differ, as a factor
 # A smooth function may gain little up to this degree, as Ishigami's does. After it, or after so many runs for each
 # coordinate, three times the runs must halve the error.
 STALL_DEGREE, STALL_RUNS, STALL_GAIN = 8, (16, 50), 2
+UNRESOLVED = 0.1  # while the error is this large, an oscillation or a narrow peak looks like a jump
+# How far beyond its region a polynomial may be followed, in widths of the region; the last is 2.6 standard deviations.
+REACHES = 2.0 ** np.arange(-12, -1)
+OUTERMOST, TRUSTED = 8, 0.3  # it is judged from so many sampled points, and followed while it errs by less than this
 MOST_SCALARS = 8  # more results than this are a matrix product
 
 
 class StageEmulator:
     def __init__(self, stage: CostlyStage, arguments: Arguments) -> None:
-        self.stage, self.arguments, self.design = stage, arguments, arguments.design(arguments.coordinates)
+        self.stage, self.arguments = stage, arguments
         self.sample, self.coordinates = arguments.sample, arguments.coordinates
-        self._rivals = [(other, arguments.design(other)) for other in arguments.alternatives]
+        self.design = arguments.design(self.coordinates, squeezed=True)
+        self._rivals = [(other, arguments.design(other)) for other in (self.coordinates, *arguments.alternatives)]
         self.values = np.empty((0, 0))  # by run and result
         self.history: list[tuple[int, float]] = []  # runs, and the error relative to the results' spread
         self.checks = 0  # runs of the last step
         self.exhausted = False  # there is no further term
         self._distinct = len(np.unique(self.sample, axis=0)) if self.coordinates.dimension else 1
         self._rates = np.ones(self.coordinates.dimension)
-        self._coefficients = self._error = np.empty((0, 0))
+        self._coefficients = self._error = self._reaches = np.empty((0, 0))
 
     @property
     def runs(self) -> int:
@@ -54,8 +59,9 @@ class StageEmulator:
         """Whether more runs have stopped paying, as they do at a jump or in noise."""
         earlier = [error for runs, error in self.history if 3 * runs <= self.runs]
         count, (fewest, most) = self.design.dimension, STALL_RUNS
-        enough = self.runs >= min(max(math.comb(count + STALL_DEGREE, count), fewest * count), most * count)
-        return enough and bool(earlier) and STALL_GAIN * max(e for _, e in self.history[-2:]) > max(earlier[-2:])
+        latest = max((error for _, error in self.history[-2:]), default=0.0)
+        least = max(math.comb(count + STALL_DEGREE, count), fewest * count) if latest < UNRESOLVED else math.inf
+        return self.runs >= min(least, most * count) and bool(earlier) and STALL_GAIN * latest > max(earlier[-2:])
 
     def propose(self, most: float) -> Array:
         """Return the arguments of the next step's runs, by row. The first step is a fit and its checks."""
@@ -75,7 +81,7 @@ class StageEmulator:
         for place, (coordinates, design) in enumerate(self._rivals):
             coefficients = design.interpolate(self.values)
             missed = coefficients - design.interpolate(self.values[:fitted])
-            if SWITCH * self._relative(missed) < self._relative(self._error):
+            if (1 if design.squeezed else SWITCH) * self._relative(missed) < self._relative(self._error):
                 self._rivals[place] = self.coordinates, self.design
                 self.coordinates, self.design, self._coefficients, self._error = (
                     coordinates,
@@ -87,6 +93,7 @@ class StageEmulator:
             self._error, self.exhausted = np.zeros_like(self._error), True
         error, before = self._relative(self._error), [1.0, *(error for _, error in self.history)][-2:]
         self.history.append((runs, error))
+        self._reaches = self._trusted_reaches()
         if self.stalled and error > EXACT:
             self._smooth()
         elif len(before) == 2 and error > EXACT:
@@ -98,6 +105,25 @@ class StageEmulator:
         self._coefficients, misses = self.design.smooth_fit(self.values, self._spread())
         self._error = np.zeros_like(self._coefficients)
         self._error[0] = misses
+
+    def _trusted_reaches(self) -> Array:
+        """Return how far the polynomial is followed below and above the region, by coordinate.
+
+        One of high degree soon grows enough there to spoil moments. Its error, beside its own change, shows where.
+        """
+        z, spread = np.array(self.coordinates(self.sample)), self._spread()
+        value, error = (self.design.of_products(c) / spread for c in (self._coefficients, self._error))
+        found = np.empty((len(z), 2))
+        for axis, ends in enumerate(zip(self.coordinates.lower, self.coordinates.upper, strict=True)):
+            distances = np.append(0, REACHES) * (ends[1] - ends[0])
+            for side, sign in enumerate((-1, 1)):
+                points = np.repeat(z[:, None, np.argsort(-sign * z[axis])[:OUTERMOST]], len(distances), axis=1)
+                points[axis] = ends[side] + sign * distances[:, None]
+                terms = np.stack(np.broadcast_arrays(*self.design.products(list(points)), points[0])[:-1], axis=-1)
+                change, miss = (np.mean(x**2, axis=(1, 2)) ** 0.5 for x in ((terms - terms[0]) @ value, terms @ error))
+                trusted = np.logical_and.accumulate(miss <= 2 * miss[0] + TRUSTED * np.maximum(change, 1))
+                found[axis, side] = distances[max(trusted.sum() - 1, 1)]
+        return found
 
     def _spread(self) -> Array:
         """Return each result's standard deviation, or else its rounding."""
@@ -120,10 +146,10 @@ class StageEmulator:
     def __call__(self, arguments: Any) -> tuple[Any, Any, Any]:
         """Return the results at one traced point, their error, and whether the point is outside the region.
 
-        Beyond the region, the results go on with their mean slope, all of which counts as error.
+        Beyond its reach, the results go on with their mean slope, all of which counts as error.
         """
         z = self.coordinates(arguments)
-        levelled = self.coordinates.levelled(z)
+        levelled = self.coordinates.levelled(z, self._reaches)
         terms = [*self.design.products(levelled), *(a - b for a, b in zip(z, levelled, strict=True))]
         slopes = self.design.slopes(self._coefficients)
         value, error = (np.vstack([self.design.of_products(c), slopes]) for c in (self._coefficients, self._error))

@@ -131,9 +131,13 @@ class _Refiner:
 
     def _worth_refining(self) -> list[StageEmulator]:
         # One that cannot improve sets the error, and the others need not be far better than it.
-        stuck = [e for e in self._inaccurate() if e.exhausted or e.stalled or self._most(e, self._room()) < 2]
+        stuck = [e for e in self._inaccurate() if not self._may_grow(e)]
         floor = max((self.effects[e.stage] for e in stuck if e.stage.calls), default=0.0) / len(self.emulators)
-        return [e for e in self._inaccurate() if e not in stuck and self.effects[e.stage] > floor]
+        chosen = [e for e in self._inaccurate() if e not in stuck and self.effects[e.stage] > floor]
+        return chosen or [e for e in self.emulators.values() if len(e.design.unvisited) and self._may_grow(e)]
+
+    def _may_grow(self, emulator: StageEmulator) -> bool:
+        return not (emulator.exhausted or emulator.stalled) and self._most(emulator, self._room()) >= 2
 
     def _step(self, chosen: list[StageEmulator]) -> None:
         """Offline solvers leave all of a step's points pending at once."""
@@ -175,12 +179,12 @@ class _Refiner:
         found = []
         for emulator in self._inaccurate():
             start = (
-                f"After {emulator.runs} runs, the emulator of {emulator.stage.name} errs by "
+                f"After {emulator.runs} runs, the emulator of {emulator.stage.name} may err by "
                 f"{self.effects[emulator.stage]:.2g} of an output's standard deviation, and rtol is {self.rtol:g}."
             )
             if emulator.stalled or emulator.exhausted:
-                cause = "More runs have stopped helping: the solver jumps, has a kink or is noisy. Raise rtol"
-                found.append(Diagnostic(Code.NOT_SMOOTH, f"{start} {cause}, or study the original model."))
+                cause = "More runs have stopped helping: the solver jumps, has a kink or a sharp bend, or is noisy."
+                found.append(Diagnostic(Code.NOT_SMOOTH, f"{start} {cause} Raise rtol, or study the original model."))
             elif self._most(emulator, self._room()) < 2:
                 remedy = "budget" if self._most(emulator, math.inf) >= 2 else "limit emulator_runs"
                 found.append(Diagnostic(Code.NOT_CONVERGED, f"{start} Raise the {remedy}."))
