@@ -2,7 +2,8 @@
 
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from types import FrameType
 from typing import Any, NamedTuple
@@ -103,6 +104,16 @@ class PendingError(GraphUQError):
 
 class GraphUQWarning(UserWarning):
     """A result was computed, but may be inaccurate or misread."""
+
+
+@contextmanager
+def with_remedy(remedy: str) -> Iterator[None]:
+    """Add a method's own remedy to the error of a model that fails."""
+    try:
+        yield
+    except EvaluationError as error:
+        error.args = (f"{error.args[0]}\n{remedy}".rstrip(), *error.args[1:])
+        raise
 
 
 def warn(message: str) -> None:

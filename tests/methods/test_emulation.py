@@ -2,6 +2,7 @@
 
 import csv
 import json
+import math
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 
@@ -271,6 +272,14 @@ def test_an_argument_that_varies_only_in_a_far_tail():
 
 def test_an_oscillation_is_not_taken_for_a_jump():
     compare(lambda f: lambda a, b, c, d: f(d) + 0.1 * c, lambda x: np.sin(40 * x))
+
+
+def test_a_run_that_fails_in_a_tail_names_a_remedy_that_works():
+    solver = gq.external(lambda x: math.sqrt(x))
+    with pytest.raises(gq.SolverError, match=r"bound the inputs with \.truncated"):
+        gq.emulate(gq.Model(lambda x: solver(x), {"x": gq.Normal(2, 0.6)}))
+    found = gq.emulate(gq.Model(lambda x: solver(x), {"x": gq.Normal(2, 0.6).truncated(0.5)}))
+    assert found(2.25) == pytest.approx(1.5, rel=1e-4)
 
 
 def test_a_budget_is_kept():

@@ -13,13 +13,17 @@ from graphuq.compiler.emulation.savings import BEHIND_SOLVER, UNREACHED, too_wid
 from graphuq.compiler.emulation.stages import LARGEST_RANKED, CostlyStage, Stages
 from graphuq.diagnostics import Code, Diagnostic
 from graphuq.display import listing
-from graphuq.errors import EvaluationError, InputError, PendingError, warn
+from graphuq.errors import EvaluationError, InputError, PendingError, warn, with_remedy
 from graphuq.frontend.model import Model, program_of, space_of
 from graphuq.limits import limit
 from graphuq.methods.emulation.emulator import StageEmulator
 from graphuq.methods.emulation.report import EmulatedModel, Emulation, StageReport
 
 SMALLEST_RTOL = 1e-8  # what lies outside the fitted region can count for nearly this much
+IF_FAILED = (
+    "emulate needs every run, and goes out to about 5 standard deviations. Guard the model there, bound the inputs "
+    "with .truncated(lower, upper), or use monte_carlo with skip_failed=True (--skip-failed)."
+)
 
 
 @following_branches
@@ -164,12 +168,12 @@ class _Refiner:
         self.history.append((self._spent, self.error))
 
     def _finite(self, stage: CostlyStage, points: np.ndarray) -> np.ndarray:
-        values = self.stages.run(stage, points)
+        with with_remedy(IF_FAILED):
+            values = self.stages.run(stage, points)
         if (failed := ~np.isfinite(values).all(axis=1)).any():
             point = listing([f"{name}={x!r}" for name, x in zip(stage.labels, points[failed][0].tolist(), strict=True)])
             raise EvaluationError(
-                f"The result of {stage.name} is NaN or infinite at {point}, so no polynomial fits it. "
-                "Guard the model there, or bound the inputs with .truncated(lower, upper).",
+                f"The result of {stage.name} is NaN or infinite at {point}, so no polynomial fits it.\n{IF_FAILED}",
                 int(failed.sum()),
                 dict(zip(stage.labels, points[failed].T, strict=True)),
             )

@@ -4,7 +4,6 @@ import re
 import threading
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -29,16 +28,6 @@ LISTED = 1000  # failed runs whose inputs are kept
 VARYING = re.compile(r"[-+]?\d*\.\d+(?:[eE][-+]?\d+)?|\d+[eE][-+]?\d+|\d{4,}|\S*[/\\]\S+")  # measurements and paths
 
 Place = tuple[bool, int, int]  # whether a run is a mixture of A and B, its row, and its place in the row
-
-
-@contextmanager
-def offering_to_skip(skip_failed: bool) -> Iterator[None]:
-    try:
-        yield
-    except EvaluationError as error:
-        offer = "\nWith skip_failed=True (--skip-failed), the study goes on without the runs that fail."
-        error.args = (f"{error.args[0]}{offer * (not skip_failed)}", *error.args[1:])
-        raise
 
 
 @dataclass(frozen=True)

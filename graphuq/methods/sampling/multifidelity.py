@@ -13,7 +13,7 @@ from graphuq.checks import positive_number, whole_number
 from graphuq.compiler import Engine, ExecutionOptions, StorePath, TracedModel, following_branches
 from graphuq.compiler.measurement import undeclared
 from graphuq.diagnostics import Code, Diagnostic
-from graphuq.errors import InputError
+from graphuq.errors import InputError, with_remedy
 from graphuq.frontend.model import Model, space_of
 from graphuq.ir.graph import Array
 from graphuq.limits import enforce, format_count, limit
@@ -36,8 +36,14 @@ FEWEST = 4  # high-fidelity samples, for the error of a variance
 LEAST_FIRST_SHARE = 0.02  # of the budget, for the first model: a cheap one can look perfect in a pilot, and not be
 PILOT_SHARE, SMALLEST_PILOT, LARGEST_PILOT = 0.1, 10, 500
 MOST_IN_GROUP = 1 << 24  # samples; a model that is nearly free would otherwise get billions
+# Pilot points for each model of mlblue. With 4, one pilot in ten loses half of the gain on the monomials x⁵ to x.
+FEWEST_BY_MODEL, ENOUGH_BY_MODEL, LARGEST_PILOT_SHARE = 4, 6, 0.25
 ADVISED_MODELS, ADVISED_GAIN = 6, 3
 PLENTY, NEGLIGIBLE = 1 << 20, 1e-3  # past PLENTY samples, a model stops once its error is this share of the variance
+IF_FAILED = (
+    "mfmc leaves no run out, as that would bias it. Where a cheap model fails, let it return any finite value. "
+    "If the first model fails, use monte_carlo with skip_failed=True (--skip-failed)."
+)
 
 
 @following_branches
@@ -88,7 +94,7 @@ def mfmc(
     run_costs = _declared_costs(costs, traced)
     timed = run_costs is None and len(traced) > 1 and any(undeclared(model.program) for model in traced)
     known = _given_correlations(correlations, stds, pilot, traced, timed, blue)
-    with first.running(traced) as engine:
+    with first.running(traced) as engine, with_remedy(IF_FAILED):
         hierarchy = Hierarchy(engine, traced, **grouped, by_input=bool(asked or not grouped))
         runs = runs_per_row(hierarchy, sensitivity)
         # Until the pilot has timed them, the cheap models count as free.
@@ -225,7 +231,8 @@ def _pilot_size(pilot: int | None, affordable: float, related: int) -> int:
     """`related` is the number of models whose whole correlation matrix is needed."""
     if pilot is not None:
         return whole_number("pilot", pilot, max(FEWEST, related + 3))
-    return round(min(max(PILOT_SHARE * affordable, SMALLEST_PILOT, 4 * related), LARGEST_PILOT))
+    for_matrix = max(FEWEST_BY_MODEL * related, min(ENOUGH_BY_MODEL * related, LARGEST_PILOT_SHARE * affordable))
+    return round(min(max(PILOT_SHARE * affordable, SMALLEST_PILOT, for_matrix), LARGEST_PILOT))
 
 
 def _fewest_samples(affordable: float, sensitivity: str | None) -> int:

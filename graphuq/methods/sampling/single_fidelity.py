@@ -6,12 +6,12 @@ import numpy as np
 
 from graphuq.checks import whole_number
 from graphuq.compiler import Engine, ExecutionOptions, StorePath, following_branches
-from graphuq.errors import InputError
+from graphuq.errors import InputError, with_remedy
 from graphuq.frontend.model import Model, space_of
 from graphuq.limits import enforce
 from graphuq.methods.assembly import model_result
 from graphuq.methods.sampling.designs import NAMES, design_of
-from graphuq.methods.sampling.failed_runs import FailureLog, offering_to_skip
+from graphuq.methods.sampling.failed_runs import FailureLog
 from graphuq.methods.sampling.hierarchy import Hierarchy
 from graphuq.methods.sampling.ranks import check_rank_limits
 from graphuq.methods.sampling.study import SENSITIVITIES, check_sensitivity, runs_per_row, study, with_groups
@@ -21,6 +21,7 @@ from graphuq.results.result import Result
 from graphuq.results.tails import REPLICATES
 
 MOST_REPLICATES = 1024
+IF_FAILED = "With skip_failed=True (--skip-failed), the study goes on without the runs that fail."
 
 
 @following_branches
@@ -69,7 +70,7 @@ def monte_carlo(
             "Drop replicates=, or use sensitivity='pick_freeze'."
         )
     traced = Engine(model, ExecutionOptions(backend, threads, executor, workers, store))
-    with traced.running([traced.model]) as engine, offering_to_skip(skip_failed):
+    with traced.running([traced.model]) as engine, with_remedy("" if skip_failed else IF_FAILED):
         hierarchy = Hierarchy(engine, [engine.model], **grouped, by_input=bool(asked or not grouped))
         runs = design.count * runs_per_row(hierarchy, sensitivity)
         enforce("points", runs, "The study has {} runs", "Take fewer samples")

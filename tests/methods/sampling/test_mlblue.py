@@ -36,7 +36,7 @@ def test_with_a_pilot_it_is_unbiased_and_its_intervals_cover():
     results = [gq.mfmc(MODELS, 200, costs=COSTS, estimator="mlblue", seed=seed) for seed in range(40)]
     errors = np.array([result.mean for result in results]) - 1 / 6
     assert abs(errors.mean()) < 3 * errors.std() / np.sqrt(40)
-    assert COVARIANCE[0, 0] / 200 / np.mean(errors**2) > 70
+    assert COVARIANCE[0, 0] / 200 / np.mean(errors**2) > 100
     assert max(result.work for result in results) <= 200
     assert sum(lower < 1 / 6 < upper for lower, upper in (result.interval("mean") for result in results)) >= 34
 
@@ -56,6 +56,17 @@ def test_arrays_constants_and_indices(tmp_path):
     assert abs(result.mean["z"] - 1e8 - np.sin(0.5) * np.exp(-0.5)) < 4 * result.mean_error["z"] < 0.05
     index = result.sobol_total["y"]["a"]
     assert abs(index[0] - 1.25 / 5.25) < 4 * index.error[0] < 0.1
+
+
+@pytest.mark.parametrize("estimator", ["mfmc", "mlblue"])
+def test_a_failed_run_names_a_remedy_that_works(estimator):
+    def cheap(otherwise):
+        return gq.Model(lambda x: np.where(x < 0.1, otherwise, x**4), {"x": gq.Uniform(0, 1)})
+
+    with pytest.raises(gq.EvaluationError, match="let it return any finite value"):
+        gq.mfmc([MODELS[0], cheap(np.nan)], 300, costs=COSTS[:2], estimator=estimator)
+    result = gq.mfmc([MODELS[0], cheap(0.1)], 300, costs=COSTS[:2], estimator=estimator)
+    assert abs(result.mean - 1 / 6) < 3 * result.mean_error < 0.03
 
 
 def test_plain_mfmc_says_when_this_would_gain_much():
