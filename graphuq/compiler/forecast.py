@@ -36,8 +36,8 @@ def forecast(program: Program, points: Callable[[int], float]) -> Forecast:
 def _solver_runs(nodes: Sequence[Node], index: int) -> Iterator[tuple[Call, int, float]]:
     """Yield each solver of a node, with its runs at one point and the work that the cost model counts for each."""
     node = nodes[index]
-    if node.call and not node.call.settings.internal:
-        yield node.call, 1, count_operations(nodes, [index]).work
+    if node.solver:
+        yield node.solver, 1, count_operations(nodes, [index]).work
     elif body := node.body:
         for inner in range(len(body.nodes)):
             for call, count, each in _solver_runs(body.nodes, inner):

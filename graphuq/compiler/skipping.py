@@ -13,9 +13,9 @@ from graphuq.compiler.programs import TracedModel
 from graphuq.compiler.runs import PickFreezeSets, RowEvaluator, merged_program, runs_of_a_row, stacked
 from graphuq.errors import NewPathError, PendingError
 from graphuq.frontend.program import Program
-from graphuq.ir.graph import Array, nested
+from graphuq.ir.graph import Array, has_solver
 from graphuq.ir.interpreter import first_failures
-from graphuq.passes.failed_runs import is_solver, with_failure_output
+from graphuq.passes.failed_runs import with_failure_output
 
 
 class Marked(NamedTuple):
@@ -29,7 +29,7 @@ class SkippingEvaluator:
 
     def __init__(self, rows: RowEvaluator, model: TracedModel) -> None:
         self._rows, self._session, self._model = rows, rows.session, model
-        self._has_solvers = any(map(is_solver, nested(model.program.graph.nodes)))
+        self._has_solvers = has_solver(model.program.graph.nodes)
         self._marking = replace(model, program=_with_failure_output(model.program)) if self._has_solvers else model
         self._session.calls.skip_failed = True
 

@@ -19,7 +19,7 @@ from graphuq.compiler.programs import cost_by_dependency, part_program
 from graphuq.compiler.session import Session
 from graphuq.compiler.solver_states import SolverStates
 from graphuq.frontend.program import Program
-from graphuq.ir.graph import Array, Call, Node, ancestors, nested, union
+from graphuq.ir.graph import Array, Call, Node, ancestors, has_solver, nested, union
 from graphuq.passes.cost import OperationCount, count_by_op, count_operations
 from graphuq.passes.expensive import EXPENSIVE, expensive_parts, solver_calls
 from graphuq.passes.partition import subgraph
@@ -92,7 +92,7 @@ class CachedStage:
     @cached_property
     def open_ended(self) -> bool:
         """Whether the number of its solver calls is known only once it has run."""
-        return any(node.op == "while" and solver_calls([node]) for node in nested(self.nodes))
+        return any(node.op == "while" and has_solver([node]) for node in nested(self.nodes))
 
 
 class StageCache:
@@ -121,14 +121,14 @@ class StageCache:
         graph, nodes, masks, variables = costs.graph, costs.graph.nodes, costs.masks, len(program.variables)
         fixed = zip(program.parameters, map(float.hex, parameters), strict=True)
         numbers = self.numbering.numbers(graph, [*enumerate(space.independent), *fixed])
-        feeding = set(ancestors(nodes, [index for index, node in enumerate(nodes) if solver_calls([node])]))
+        feeding = set(ancestors(nodes, [index for index, node in enumerate(nodes) if has_solver([node])]))
         cached: dict[int, tuple[CachedStage, slice]] = {}
 
         def stage_of(exports: Sequence[int]) -> CachedStage:
             if (key := tuple(numbers[index] for index in exports)) in self._stages:
                 return self._stages[key]
             last = nodes[exports[0]]
-            call = last.call if len(exports) == 1 and exports[0] not in cached and solver_calls([last]) else None
+            call = last.solver if len(exports) == 1 and exports[0] not in cached else None
             part = subgraph(graph, last.operands if call else exports, cached, variables, len(parameters), opaque=True)
             computed = [*part.nodes, *exports] if call else part.nodes
             self._stages[key] = CachedStage(
@@ -147,8 +147,8 @@ class StageCache:
             return self._stages[key]
 
         whole = union(masks[output] for output in graph.outputs)
-        for exports, has_solver in expensive_parts(graph, masks, variables):
-            if has_solver or several_fidelities or masks[exports[0]] != whole:
+        for exports, is_solver in expensive_parts(graph, masks, variables):
+            if is_solver or several_fidelities or masks[exports[0]] != whole:
                 stage, start = stage_of(exports), 0
                 for index in exports:
                     cached[index] = stage, slice(start, start := start + nodes[index].size)

@@ -81,6 +81,11 @@ class Node(NamedTuple):
         return self.parameter if isinstance(self.parameter, Call) else None
 
     @property
+    def solver(self) -> "Call | None":
+        """The call of a user's solver: an external function that is not graphuq's own."""
+        return self.call if self.call and not self.call.settings.internal else None
+
+    @property
     def label(self) -> str:
         """What to call the operation in a message."""
         return (
@@ -227,6 +232,11 @@ def nested(nodes: Iterable[Node]) -> Iterator[Node]:
         yield node
         if node.body:
             yield from nested(node.body.nodes)
+
+
+def has_solver(nodes: Iterable[Node]) -> bool:
+    """Tell whether any of these nodes runs a user's solver, itself or in its body."""
+    return any(node.solver for node in nested(nodes))
 
 
 def bits(mask: int) -> list[int]:

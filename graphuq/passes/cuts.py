@@ -4,7 +4,7 @@ from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-from graphuq.ir.graph import Graph, Node, Source, ancestors, nested, union
+from graphuq.ir.graph import Graph, Node, Source, ancestors, has_solver, union
 from graphuq.ir.ops import OPS
 from graphuq.ir.ops.row import Smoothness
 from graphuq.passes.cost import count_operations
@@ -50,7 +50,7 @@ def is_rough(node: Node) -> bool:
 class _Finder:
     def __init__(self, graph: Graph, variables: int, widest: float, ranks: Mapping[int, int]) -> None:
         self.graph, self.nodes, self.widest, self.ranks = graph, graph.nodes, widest, ranks
-        self.solvers = {i for i, node in enumerate(graph.nodes) if (node.call or node.body) and solver_calls([node])}
+        self.solvers = {i for i, node in enumerate(graph.nodes) if has_solver([node])}
         self.masks: list[int] = []
         self.varying: set[int] = set()  # what a variable or a solver leads to
         self.users: dict[int, list[int]] = defaultdict(list)
@@ -213,9 +213,3 @@ class _Finder:
 
 def _kind(main: Node, seeds: Collection[int]) -> str:
     return "the operations" if len(seeds) > 1 else "the loop" if main.body else f"the {main.op}"
-
-
-def calls_solver(graph: Graph, roots: Iterable[int]) -> bool:
-    """Tell whether these nodes need a run of a solver."""
-    needed = nested(graph.nodes[index] for index in ancestors(graph.nodes, roots))
-    return any(node.call and not node.call.settings.internal for node in needed)

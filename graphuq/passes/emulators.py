@@ -1,17 +1,16 @@
 """Rewrites of the `emulated` nodes, which hold an emulator's value, its error, and whether it extrapolates.
 
-The graph that is run has only the values. The probe has the errors too, and shows what they do to the outputs.
+The graph that is run has only the values. The error graph has the errors too, and shows what they do to the outputs.
 """
 
 from typing import NamedTuple
 
 from graphuq.ir.builder import Builder
-from graphuq.ir.graph import Graph, Node, Source, ancestors, nested
+from graphuq.ir.graph import Graph, Node, Source, ancestors, has_solver, nested
 from graphuq.ir.rewrite import inline, rewrite
-from graphuq.passes.expensive import solver_calls
 
 
-class Probe(NamedTuple):
+class ErrorGraph(NamedTuple):
     """The graph takes one more input for each emulator: the multiple of its error to add. It calls no solver.
 
     Its outputs are the observed values, and then one flag for each of `flagged`.
@@ -43,13 +42,13 @@ def values_only(graph: Graph) -> Graph:
     return rewrite(graph, lambda builder, node, operands: operands[0] if node.op == "emulated" else None)
 
 
-def probe(graph: Graph, inputs: int, outputs: int) -> Probe:
+def error_graph(graph: Graph, inputs: int, outputs: int) -> ErrorGraph:
     """Take the number of the graph's inputs, and of its outputs that are no statuses."""
     nodes, emulated, solved = graph.nodes, set[int](), set[int]()
     for index, node in enumerate(nodes):
         if not emulated.isdisjoint(node.operands) or any(inner.op == "emulated" for inner in nested([node])):
             emulated.add(index)
-        if not solved.isdisjoint(node.operands) or solver_calls([node]):
+        if not solved.isdisjoint(node.operands) or has_solver([node]):
             solved.add(index)
     frontier = {operand for index in solved for operand in nodes[index].operands} & emulated - solved
     watched = [
@@ -71,7 +70,7 @@ def probe(graph: Graph, inputs: int, outputs: int) -> Probe:
         return builder.elementwise("add", (value, scaled), node.shape)
 
     copies = inline(builder, graph, arguments, with_error, outputs=[*places, *flags])
-    return Probe(
+    return ErrorGraph(
         builder.extract(arguments, copies),
         emulators,
         [[places[index] for index in indices] for indices in watched],

@@ -6,7 +6,7 @@ Looking a value up costs microseconds, so cheaper operations are not cached, but
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 
-from graphuq.ir.graph import Call, Graph, Node, union
+from graphuq.ir.graph import Call, Graph, Node, has_solver, union
 from graphuq.ir.ops import OPS
 from graphuq.passes.cost import count_operations, expected_steps
 from graphuq.passes.partition import partition
@@ -20,8 +20,8 @@ def solver_calls(nodes: Sequence[Node]) -> Counter[Call]:
     """Return how often each of the user's solvers runs, at one point. The steps of a `while` are an estimate."""
     counts: Counter[Call] = Counter()
     for node in nodes:
-        if node.call and not node.call.settings.internal:
-            counts[node.call] += 1
+        if node.solver:
+            counts[node.solver] += 1
         elif node.body:
             counts.update({call: count * expected_steps(node) for call, count in solver_calls(node.body.nodes).items()})
     return counts
@@ -48,7 +48,7 @@ def expensive_parts(graph: Graph, masks: Sequence[int], variables: int) -> list[
         label = masks[index] << 1 | union(labels[operand] for operand in node.operands) & ~1
         if node.op == "result":
             label = labels[node.operands[0]]
-        elif solver_calls([node]) or (
+        elif has_solver([node]) or (
             (node.body or OPS[node.op].uses_blas) and worth_caching([index], results.get(index, [index]))
         ):
             heavy += 1
@@ -56,7 +56,7 @@ def expensive_parts(graph: Graph, masks: Sequence[int], variables: int) -> list[
         labels.append(label)
     parts = partition(graph, [None if node.is_leaf else label for node, label in zip(nodes, labels, strict=True)])
     return [
-        (part.exports, bool(solver_calls([nodes[part.nodes[0]]])))
+        (part.exports, has_solver([nodes[part.nodes[0]]]))
         for label, part in sorted(parts.items(), key=lambda item: ((item[0] >> 1).bit_count(), not item[0] & 1))
         if part.exports and (label & 1 or worth_caching(part.nodes, part.exports))
     ]

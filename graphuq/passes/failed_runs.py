@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from functools import partial
 
 from graphuq.ir.builder import Builder
-from graphuq.ir.graph import Call, Graph, Loop, Node, nested
+from graphuq.ir.graph import Call, Graph, Loop, Node, has_solver
 from graphuq.ir.loops import Carry, close_loop
 from graphuq.ir.rewrite import Results, inline
 
@@ -22,10 +22,6 @@ def with_failure_output(graph: Graph, input_count: int, reader: Call) -> Graph:
     return builder.extract(inputs, _inlined(builder, graph, inputs, builder.constant(0.0), reader))
 
 
-def is_solver(node: Node) -> bool:
-    return bool(node.call and not node.call.settings.internal)
-
-
 def _inlined(builder: Builder, graph: Graph, arguments: Sequence[int], failure: int, reader: Call) -> list[int]:
     """Return the copies of a graph's outputs, followed by the first failure, which may be the one given."""
     zero = builder.constant(0.0)
@@ -36,11 +32,11 @@ def _inlined(builder: Builder, graph: Graph, arguments: Sequence[int], failure: 
         failure = builder.elementwise("where", (has_failed, failure, number))
 
     def rule(_: Builder, node: Node, operands: tuple[int, ...]) -> int | Results | None:
-        if is_solver(node):
+        if node.solver:
             result = builder.add(node.op, operands, node.parameter, node.shape, node.boolean)
             note(builder.add(node.op, (result,), reader, ()))
             return result
-        if not any(map(is_solver, nested([node]))):
+        if not has_solver([node]):
             return None
         loop, nodes = node.parameter, builder.nodes
         initial, wholes, invariants = loop.split(operands)

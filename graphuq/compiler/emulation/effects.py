@@ -13,7 +13,7 @@ from graphuq.compiler.programs import work_of
 from graphuq.frontend.program import Program
 from graphuq.ir.graph import Array, Source
 from graphuq.ir.rewrite import rewrite
-from graphuq.passes.emulators import Probe, emulators_in, probe
+from graphuq.passes.emulators import ErrorGraph, emulators_in, error_graph
 from graphuq.probability.space import Space
 
 BINS = 32
@@ -58,21 +58,21 @@ def has_emulators(traced: Program) -> bool:
     return traced.remember("has emulators", lambda: bool(emulators_in(traced.graph)))
 
 
-def _probe_of(traced: Program) -> tuple[Probe, Program, Program]:
-    """Return the probe, its program, and that of its flags alone."""
+def _error_graph_of(traced: Program) -> tuple[ErrorGraph, Program, Program]:
+    """Return the error graph, its program, and that of its flags alone."""
 
-    def make() -> tuple[Probe, Program, Program]:
+    def make() -> tuple[ErrorGraph, Program, Program]:
         variables, parameters = len(traced.variables), len(traced.parameters)
-        found = probe(traced.graph, variables + parameters, len(traced.outputs))
+        found = error_graph(traced.graph, variables + parameters, len(traced.outputs))
         flags = rewrite(found.graph, outputs=found.graph.outputs[len(found.graph.outputs) - len(found.flagged) :])
         counts = variables, parameters + len(found.emulators)
         return found, program_from(found.graph, *counts), program_from(flags, *counts)
 
-    return traced.remember("probe", make)
+    return traced.remember("error graph", make)
 
 
 def _outside(traced: Program, space: Space, columns: Sequence[Array], count: int) -> dict[Source | None, Array]:
-    found, _, flags = _probe_of(traced)
+    found, _, flags = _error_graph_of(traced)
     parameters = [*(space.fixed[name] for name in traced.parameters), *[0.0] * len(found.emulators)]
     marked: dict[Source | None, Array] = {}
     for source, values in zip(found.flagged, values_at(flags, space, parameters, columns, count, "auto"), strict=True):
@@ -91,7 +91,7 @@ def changes_at(traced: Program, space: Space, columns: Sequence[Array]) -> tuple
 
     An output behind a solver is NaN.
     """
-    found, program, _ = _probe_of(traced)
+    found, program, _ = _error_graph_of(traced)
     count, fixed = len(columns[0]), [space.fixed[name] for name in traced.parameters]
 
     def at(gains: Array) -> Array:
@@ -105,7 +105,7 @@ def changes_at(traced: Program, space: Space, columns: Sequence[Array]) -> tuple
 
 
 def effects_of(traced: Program, space: Space) -> Effects:
-    found, program, _ = _probe_of(traced)
+    found, program, _ = _error_graph_of(traced)
     pilot, fixed = (
         pilot_of(space, sum(o.size for o in program.outputs), work_of(program)),
         [space.fixed[n] for n in traced.parameters],

@@ -15,11 +15,11 @@ from graphuq.frontend.program import Program
 from graphuq.frontend.recording import Recording, tracing
 from graphuq.frontend.traced import Traced, lift
 from graphuq.ir.builder import Builder
-from graphuq.ir.graph import Array, Graph, Root, Source, ancestors, bits, nested
+from graphuq.ir.graph import Array, Graph, Root, Source, ancestors, bits, has_solver, nested
 from graphuq.ir.rewrite import inline, rewrite
 from graphuq.limits import limit
 from graphuq.passes.cost import count_operations
-from graphuq.passes.cuts import CostlyPart, calls_solver, costly_parts
+from graphuq.passes.cuts import CostlyPart, costly_parts
 from graphuq.passes.dependencies import dependencies
 from graphuq.quadrature.coordinates import Coordinates, coordinates_of, is_fixed
 from graphuq.quadrature.sampled_design import SampledDesign, regions_to_visit
@@ -61,6 +61,10 @@ class Arguments(NamedTuple):
         return SampledDesign(coordinates(self.sample), self.weights, self.core, regions, squeezed)
 
 
+def _needs_solver(graph: Graph, roots: Sequence[int]) -> bool:
+    return has_solver(graph.nodes[index] for index in ancestors(graph.nodes, roots))
+
+
 class Stages:
     """Takes an engine in the model's own variables. Only `run` needs it to be running."""
 
@@ -87,14 +91,14 @@ class Stages:
     def _ranks(self) -> Iterator[tuple[int, int]]:
         """Yield solvers' array arguments, each with the dimension of the space that it varies in."""
         nodes = self.graph.nodes
-        for index in sorted({i for node in nodes if node.call for i in node.operands if nodes[i].size > 1}):
+        for index in sorted({i for node in nodes if node.solver for i in node.operands if nodes[i].size > 1}):
             is_cheap = count_operations(nodes, ancestors(nodes, [index])).work <= MOST_RANKED_WORK
             if nodes[index].size <= LARGEST_RANKED and is_cheap and (found := self._sampled(self.graph, [index])):
                 yield index, max(found.coordinates.dimension, 1)
 
     def _labels(self, part: CostlyPart) -> list[str]:
         nodes, inputs, names = self.graph.nodes, (*self.traced.variables, *self.traced.parameters), dict[int, str]()
-        for node in (nodes[index] for index in part.results if nodes[index].call):
+        for node in (nodes[index] for index in part.results if nodes[index].solver):
             bound: Any = node.parameter.function
             with suppress(ValueError):  # it has other numbers among its arguments
                 labels = bound.labelled([0.0] * len(node.operands))
@@ -111,7 +115,7 @@ class Stages:
         return values_at(program, self.space, self.parameters, self.pilot.columns, self.pilot.size)
 
     def _sampled(self, graph: Graph, nodes: Sequence[int]) -> Arguments | None:
-        if calls_solver(graph, nodes):
+        if _needs_solver(graph, nodes):
             return None
         values = np.hstack([np.empty((self.pilot.size, 0)), *self._at_pilot(graph, nodes)])
         active = np.isfinite(values).all(axis=1)  # a solver's arguments are NaN on a branch that does not call it
@@ -129,7 +133,7 @@ class Stages:
         """Tell whether a stage's arguments need a solver that has no emulator."""
         given = {result for other in emulators for result in other.part.results}
         needed = ancestors(self.graph.nodes, stage.part.arguments, lambda index: index not in given)
-        return any(inner.call for inner in nested(self.graph.nodes[i] for i in needed if i not in given))
+        return has_solver(self.graph.nodes[i] for i in needed if i not in given)
 
     def arguments(self, stage: CostlyStage, emulators: Mapping[CostlyStage, Emulator]) -> Arguments | None:
         """Return a sample of a stage's arguments, or None if they need a solver or no point reaches the stage."""
@@ -141,7 +145,7 @@ class Stages:
         statuses = zip(self.graph.outputs[len(self.traced.outputs) :], self.traced.checks, strict=True)
         if guards := [node for node, check in statuses if check.error is NewPathError]:
             graph = self._with(emulators, guards)
-            holds = self._at_pilot(graph, [node for node in graph.outputs if not calls_solver(graph, [node])])
+            holds = self._at_pilot(graph, [node for node in graph.outputs if not _needs_solver(graph, [node])])
             if holds and (left := ~np.hstack(holds).all(axis=1)).any():
                 points = {name: x[left] for name, x in zip(self.space.names, self.pilot.columns, strict=True)}
                 raise NewPathError("The model takes a branch that has not been traced.", points=points)
