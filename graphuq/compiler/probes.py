@@ -11,10 +11,9 @@ from graphuq.compiler.evaluation import Evaluation, scattered
 from graphuq.compiler.programs import cost_by_dependency
 from graphuq.compiler.session import ExecutionOptions, Session
 from graphuq.frontend.program import Output, Program
-from graphuq.ir.graph import Array, Graph, Node, nested
+from graphuq.ir.graph import Array, Graph, Node, has_solver
 from graphuq.passes.cost import count_operations
 from graphuq.passes.emulators import values_only
-from graphuq.passes.failed_runs import is_solver
 from graphuq.passes.hazards import Hazard, cheap_part, costly_nodes, find_hazards, watching
 from graphuq.passes.roots import lower_roots, with_tighter_odes
 
@@ -63,7 +62,7 @@ class Probe:
 
         def make() -> tuple[Program, Program] | None:
             graph = with_tighter_odes(self.engine.traced.graph, TIGHTENING)
-            if graph is None or any(map(is_solver, nested(graph.nodes))):
+            if graph is None or has_solver(graph.nodes):
                 return None
             return self._whole(), self._program(lower_roots(values_only(graph)))
 
