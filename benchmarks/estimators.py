@@ -53,7 +53,9 @@ def few_runs() -> None:
         for seed in range(5):
             shares = qmc.LatinHypercube(len(inputs), rng=seed).random(runs)
             y, kernel = function(**at(shares)), kernels.ConstantKernel() * kernels.RBF(np.ones(len(inputs)))
-            process = GaussianProcessRegressor(kernel, 1e-8, n_restarts_optimizer=2, normalize_y=True, random_state=0)
+            process = GaussianProcessRegressor(
+                kernel, alpha=1e-8, n_restarts_optimizer=2, normalize_y=True, random_state=0
+            )
             fits = [
                 gq.fit_pce(inputs, at(shares), y, **options).surrogate(**at(unseen))
                 for options in ({"sparse": True}, {})
