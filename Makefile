@@ -19,6 +19,7 @@ wheel:
 	PYTHON=$(PYTHON) bash scripts/check_wheel.sh
 
 bench: .venv/bench-installed
+	$(BIN)/python -m benchmarks.first_calls
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.scale
 	$(BIN)/python -m benchmarks.structures
@@ -28,6 +29,8 @@ bench: .venv/bench-installed
 	$(BIN)/python -m benchmarks.collocation
 	$(BIN)/python -m benchmarks.regression
 	$(BIN)/python -m benchmarks.derivatives
+	$(BIN)/python -m benchmarks.ode
+	$(BIN)/python -m benchmarks.maths
 	$(BIN)/python -m benchmarks.honesty
 	$(BIN)/python -m benchmarks.automatic
 	$(BIN)/python -m benchmarks.estimators

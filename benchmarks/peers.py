@@ -8,6 +8,11 @@ from typing import Any
 import numpy as np
 import reference_models as reference
 
+import graphuq as gq
+
+OnRows = Callable[[Any], Any]  # a model's values at a table of points
+Answers = tuple[float, float, list[float], list[float]]  # mean, std, first-order and total indices
+
 
 def uav_on_arrays(speed: Any, altitude: Any, payload: Any, extinction: Any) -> Any:
     """The UAV vectorised by hand. On an open mesh, broadcasting gives it 25 lattice solves too."""
@@ -75,26 +80,29 @@ def jax_on_grid(function: Callable[..., Any], count: int) -> Callable[..., Any]:
     return jax().jit(function)
 
 
-def _marginals(name: str, normal: Any, uniform: Any) -> list[Any]:
-    frozen = reference.MODELS[name][1].values()
-    return [normal(*map(float, d.args)) if d.dist.name == "norm" else uniform(*map(float, d.support())) for d in frozen]
+def uncertain(model: gq.Model) -> dict[str, Any]:
+    """The models' uncertain inputs are normal or uniform."""
+    return dict(model._space.variables)
 
 
-def _on_rows(name: str, rows: Any) -> Any:
+def on_rows(name: str, rows: Any) -> Any:
     """Blocks keep the UAV's matrices, and the air taxi's arrays, in the cache."""
     rows, size = np.asarray(rows), 8 if name == "uav" else 8192
     blocks = [np.ascontiguousarray(rows[start : start + size].T) for start in range(0, len(rows), size)]
     return np.concatenate([on_arrays(name)(*block) for block in blocks])
 
 
-def openturns_study(name: str, level: int) -> tuple[float, float, list[float], list[float]]:
-    """Projection on a Gauss grid, to total degree level - 1. Return the mean, spread, first and total indices."""
+def openturns_study(model: gq.Model, on_rows: OnRows, level: int) -> Answers:
+    """Projection on a Gauss grid, to total degree level - 1."""
     import openturns as ot
 
-    marginals = _marginals(name, ot.Normal, ot.Uniform)
+    marginals = [
+        ot.Normal(law.mean, law.std) if isinstance(law, gq.Normal) else ot.Uniform(*law.support)
+        for law in uncertain(model).values()
+    ]
     count, joint = len(marginals), ot.JointDistribution(marginals)
     nodes, weights = ot.GaussProductExperiment(joint, [level] * count).generateWithWeights()
-    values = ot.Sample(_on_rows(name, nodes)[:, None])
+    values = ot.Sample(on_rows(nodes)[:, None])
     basis = ot.OrthogonalProductPolynomialFactory(marginals)
     size = basis.getEnumerateFunction().getBasisSizeFromTotalDegree(level - 1)
     algorithm = ot.IntegrationExpansion(nodes, weights, values, joint, basis, size)
@@ -107,14 +115,14 @@ def openturns_study(name: str, level: int) -> tuple[float, float, list[float], l
     return vector.getMean()[0], vector.getCovariance()[0, 0] ** 0.5, first, total
 
 
-def chaospy_study(name: str, level: int) -> tuple[float, float, list[float], list[float]]:
+def chaospy_study(model: gq.Model, on_rows: OnRows, level: int) -> Answers:
     """The same in standardised variables, with the indices read from the coefficients, its fastest way."""
     import chaospy as cp
 
-    frozen = list(reference.MODELS[name][1].values())
-    joint = cp.J(*(cp.Normal(0, 1) if d.dist.name == "norm" else cp.Uniform(-(3**0.5), 3**0.5) for d in frozen))
+    laws = list(uncertain(model).values())
+    joint = cp.J(*(cp.Normal(0, 1) if isinstance(d, gq.Normal) else cp.Uniform(-(3**0.5), 3**0.5) for d in laws))
     nodes, weights = cp.generate_quadrature(level - 1, joint, rule="gaussian")
-    values = _on_rows(name, nodes.T * [d.std() for d in frozen] + [d.mean() for d in frozen])
+    values = on_rows(nodes.T * [d.std for d in laws] + [d.mean for d in laws])
     expansion = cp.generate_expansion(level - 1, joint, normed=True)
     coefficients = expansion(*nodes) @ (weights * values)
     involved = cp.lead_exponent(expansion, graded=True, reverse=True) > 0

@@ -13,14 +13,14 @@ import numpy as np
 
 import graphuq as gq
 from benchmarks import peers
-from benchmarks.timing import against, in_new_process, machine, medians, milliseconds, model, show
+from benchmarks.timing import in_new_process, machine, medians, milliseconds, model, ratio, show
 
-GRIDS = {"air_taxi": (5, 5), "piston": (10, 3), "wing_weight": (5, 1.5), "uav": (5, 1.2)}  # level, target
-STUDIES = {"uav": 25, "air_taxi": 100, "piston": 100}
+GRIDS = {"air_taxi": 5, "piston": 10, "wing_weight": 5, "uav": 5}  # and their levels
+STUDIES = ("uav", "air_taxi", "piston")
 
 
 def axes_of(name: str) -> list[Any]:
-    return [gq.rule({"x": d}, GRIDS[name][0]).nodes["x"] for d in model(name).inputs.values()]
+    return [gq.rule({"x": d}, GRIDS[name]).nodes["x"] for d in model(name).inputs.values()]
 
 
 def finished(function: Any, *arguments: Any) -> Any:
@@ -29,7 +29,7 @@ def finished(function: Any, *arguments: Any) -> Any:
 
 def grids() -> None:
     rows = []
-    for name, (level, target) in GRIDS.items():
+    for name, level in GRIDS.items():
         axes, rule = axes_of(name), gq.rule(model(name).inputs, level)
         jitted = peers.jax_on_grid(peers.jax_function(name), len(axes))
         contenders = [
@@ -41,8 +41,8 @@ def grids() -> None:
         for contender in contenders[1:]:
             np.testing.assert_allclose(contender(), contenders[0](), rtol=1e-9)
         times = medians(*contenders)
-        rows.append([f"{name}, level {level}", *map(milliseconds, times), *against(min(times[2:]) / times[0], target)])
-    show("Grid values, warm", ["Model", "native", "auto", "JAX", "NumPy", "Native against the faster", "Target"], rows)
+        rows.append([f"{name}, level {level}", *map(milliseconds, times), ratio(min(times[2:]) / times[0])])
+    show("Grid values, warm", ["Model", "native", "auto", "JAX", "NumPy", "Native against the faster"], rows)
 
 
 def first_call(name: str, contender: str) -> float:
@@ -56,19 +56,21 @@ def first_call(name: str, contender: str) -> float:
         gq.compile(gq.Model(lambda x: x + 1, {"x": gq.Normal(0, 1)}), "native")(x=1.0)
         own = model(name)
         start = time.perf_counter()
-        gq.compile(own, contender).on_grid(gq.rule(own.inputs, GRIDS[name][0]))
+        gq.compile(own, contender).on_grid(gq.rule(own.inputs, GRIDS[name]))
     return time.perf_counter() - start
 
 
-def first_calls() -> None:
+def first_grids() -> None:
     rows = []
     for name in GRIDS:
         runs = [
             [in_new_process("speed", "first_call", name, who) for who in ("auto", "native", "jax")] for _ in range(3)
         ]
         times = [statistics.median(column) for column in zip(*runs, strict=True)]
-        rows.append([name, *map(milliseconds, times), *against(times[2] / times[0], 4)])
-    show("First call: trace, compile and run", ["Model", "auto", "native", "JAX", "Auto against JAX", "Target"], rows)
+        rows.append([name, *map(milliseconds, times), ratio(times[2] / times[0])])
+    show(
+        "Grid values, first call: trace, compile and run", ["Model", "auto", "native", "JAX", "Auto against JAX"], rows
+    )
 
 
 def scattered() -> None:
@@ -83,8 +85,8 @@ def scattered() -> None:
         np.testing.assert_allclose(contenders[0](), contenders[1](), rtol=1e-9)
         adding = gq.compile(gq.Model(lambda **inputs: sum(inputs.values()), model(name).inputs), "native")
         times = medians(*contenders, partial(adding, **columns))
-        rows.append([name, *map(milliseconds, times), *against(times[1] / times[0], 2)])
-    show("A million scattered points", ["Model", "graphuq", "JAX", "Just adding the columns", "Ratio", "Target"], rows)
+        rows.append([name, *map(milliseconds, times), ratio(times[1] / times[0])])
+    show("A million scattered points", ["Model", "graphuq", "JAX", "Just adding the columns", "Ratio"], rows)
 
 
 def study(own: gq.Model, structure: str) -> list[Any]:
@@ -94,9 +96,10 @@ def study(own: gq.Model, structure: str) -> list[Any]:
 
 def studies() -> None:
     rows = []
-    for name, target in STUDIES.items():
+    for name in STUDIES:
+        on_rows = partial(peers.on_rows, name)
         contenders = [partial(study, model(name), structure) for structure in ("full", "auto")]
-        contenders += [partial(peer, name, 5) for peer in (peers.openturns_study, peers.chaospy_study)]
+        contenders += [partial(peer, model(name), on_rows, 5) for peer in (peers.openturns_study, peers.chaospy_study)]
         ours, *others = (np.hstack(contender()) for contender in contenders[:-1])
         start = time.perf_counter()
         others.append(np.hstack(contenders[-1]()))  # where chaospy takes very long, this is its only timing
@@ -105,14 +108,14 @@ def studies() -> None:
             np.testing.assert_allclose(other, ours, rtol=5e-3, atol=5e-3)
         np.testing.assert_allclose([other[0] for other in others[1:]], ours[0], rtol=1e-9)
         times = [*medians(*contenders[:-1]), *(medians(contenders[-1]) if once < 10 else [once])]
-        rows.append([name, *map(milliseconds, times), *against(times[2] / times[0], target)])
-    header = ["Model", "Full grid", "Auto structure", "OpenTURNS", "chaospy", "Full against OpenTURNS", "Target"]
+        rows.append([name, *map(milliseconds, times), ratio(times[2] / times[0])])
+    header = ["Model", "Full grid", "Auto structure", "OpenTURNS", "chaospy", "Full against OpenTURNS"]
     show("A whole study at level 5, with Sobol indices, warm", header, rows)
 
 
 def threads() -> None:
     rows = []
-    for name, (level, _) in GRIDS.items():
+    for name, level in GRIDS.items():
         rule = gq.rule(model(name).inputs, level)
         contenders = [partial(gq.compile(model(name), "native", threads=count).on_grid, rule) for count in (1, 2)]
         np.testing.assert_array_equal(contenders[0](), contenders[1]())
@@ -125,15 +128,11 @@ def importing() -> None:
     commands = [[sys.executable, "-c", f"import {name}"] for name in ("numpy", "graphuq")]
     compileall.compile_dir(Path(gq.__file__).parent, quiet=1)  # as an installer does
     times = medians(*(partial(subprocess.run, command, check=True) for command in commands))
-    show(
-        "Import",
-        ["NumPy", "graphuq", "Beyond NumPy", "Aim"],
-        [list(map(milliseconds, [*times, times[1] - times[0], 0.2]))],
-    )
+    show("Import", ["NumPy", "graphuq", "Beyond NumPy"], [list(map(milliseconds, [*times, times[1] - times[0]]))])
 
 
 if __name__ == "__main__":
-    sections = {section.__name__: section for section in (grids, first_calls, scattered, studies, threads, importing)}
+    sections = {section.__name__: section for section in (grids, first_grids, scattered, studies, threads, importing)}
     print(machine())
     for chosen in sys.argv[1:] or sections:
         sections[chosen]()

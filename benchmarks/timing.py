@@ -1,5 +1,6 @@
 """What the benchmarks share: models, timing and tables."""
 
+import gc
 import json
 import os
 import platform
@@ -22,6 +23,13 @@ from graphuq.display import table
 def model(name: str) -> gq.Model:
     """The air taxi is the one written with scan."""
     return air_taxi if name == "air_taxi" else gq.Model(*reference_models.MODELS[name])
+
+
+def once(function: Callable[[], Any]) -> float:
+    gc.collect()  # or a collection that the imports made due would fall on whichever call comes next
+    start = time.perf_counter()
+    function()
+    return time.perf_counter() - start
 
 
 def medians(*functions: Callable[[], Any], seconds: float = 2.0, rounds: int = 5) -> list[float]:
@@ -53,6 +61,10 @@ def peak_megabytes() -> str:
 
 def milliseconds(seconds: float) -> str:
     return f"{seconds * 1e3:.3g} ms" if seconds < 1 else f"{seconds:.3g} s"
+
+
+def ratio(value: float) -> str:
+    return f"{value:.3g}×" if value < 1000 else f"{value:,.0f}×"
 
 
 def against(ratio: float, target: float) -> list[str]:
