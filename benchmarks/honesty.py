@@ -117,9 +117,17 @@ def _row(name: str, found: list[Outcome]) -> list[str]:
     ]
 
 
-if __name__ == "__main__":
+def seeds_asked_for() -> range:
     first, count = (*map(int, sys.argv[1:]), *(FIRST_REPORTED_SEED, 6)[len(sys.argv) - 1 :])
-    every = outcomes(range(first, first + count))
-    rows = [_row(f"`{method}`", [o for o in every if o.method == method]) for method in METHODS]
+    return range(first, first + count)
+
+
+def show_outcomes(every: list[Outcome]) -> None:
+    methods = dict.fromkeys(outcome.method for outcome in every)
+    rows = [_row(f"`{method}`", [o for o in every if o.method == method]) for method in methods]
     columns = ["Call", "Results without a warning that miss", "Accurate results that warn", "Refused"]
-    show(f"{len(every) // len(METHODS)} models", columns, [*rows, _row("All", every)])
+    show(f"{len({o.case for o in every})} models", columns, [*rows, _row("All", every)])
+
+
+if __name__ == "__main__":
+    show_outcomes(outcomes(seeds_asked_for()))

@@ -11,10 +11,13 @@ from graphuq.results.coefficients import Terms
 from graphuq.results.expansion import Expansion
 from graphuq.results.polynomials import hash_form
 from graphuq.results.statistics import Statistics
+from graphuq.results.tails import RULE_OF_THREE
 
 NEGLIGIBLE = 1e-6  # of the std: far below the error of sampling
 LOWEST_TELLING = 3  # below this degree, an odd function cannot be told from a line
 MOST_HIDDEN = 10  # the last terms may exceed the error by this factor; larger ones belong to a polynomial model
+MOST_UNMET = 4  # factor. On the first three seeds of benchmarks/surrogate_tails.py, a larger one catches no more.
+SLOW = 0.02  # the variance in two degrees over that in the two before; √x passes it by degree 6
 
 
 class Misfit:
@@ -30,6 +33,7 @@ class Misfit:
         self._bases = {axis: basis for axis, basis in enumerate(expansion.bases) if not _is_complete(basis)}
         shape, std = (len(self._bases), len(expansion.mean)), np.where(expansion.constant, np.inf, expansion.std)
         omitted = np.reshape([_next_energy(expansion, axis) for axis in self._bases], shape)
+        self._slow = [_decays_slowly(expansion, axis) for axis in self._bases]
         total, self.known = omitted.sum(axis=0), True
         self._weights = np.where(total > 0, omitted / np.where(total > 0, total, 1.0), 1 / max(len(self._bases), 1))
         unexplained = np.where(expansion.constant, 0.0, expansion.unexplained())
@@ -50,13 +54,28 @@ class Misfit:
     def at(self, germ_values: Sequence[Array], values: Array, components: Array | slice) -> Array:
         """Return the error of the surrogate's `values`, which are by point and component."""
         sizes = np.zeros((len(self._bases), len(values)))
-        for size, basis in zip(sizes, self._bases.values(), strict=True):
+        for size, basis, slow in zip(sizes, self._bases.values(), self._slow, strict=True):
             for variable, germ, degree in zip(basis.variables, basis.germs, basis.degrees.max(axis=0), strict=True):
                 last = germ.polynomials(germ_values[variable], int(degree))[-2:]  # these two have no common zero
-                size += np.square(last).mean(axis=0) / len(basis.variables)
+                squares = np.square(last).mean(axis=0)
+                # Towards a singularity at a bound, many omitted terms add up with one sign. Their sum can grow as the
+                # degree does, where one term grows as its square root.
+                adding = slow and not germ.discrete and np.isfinite(germ.support).all()
+                size += (squares * np.maximum(squares, 1.0) if adding else squares) / len(basis.variables)
         growth = np.sqrt(np.maximum(np.einsum("ap,ac->pc", sizes, self._weights[:, components]), 1.0))
         errors = self.rms[components] + self._last[components] * (growth - 1)
         return errors * distances(values, self._expansion.mean[components], self._expansion.std[components])
+
+
+def beyond_the_runs(values: Array, runs: int) -> Array:
+    """Return a factor for the errors of a sample's values, which grows in the tails that hardly any run has met.
+
+    The error was measured on so many `runs`, and says little about a part that is rarer than 3 in as many.
+    """
+    ranks = np.empty_like(values)
+    np.put_along_axis(ranks, values.argsort(axis=0), np.arange(len(values))[:, None] + 0.5, axis=0)
+    met = runs * np.minimum(ranks, len(values) - ranks) / len(values)
+    return np.clip(RULE_OF_THREE / met, 1.0, MOST_UNMET)
 
 
 def distances(values: Array, mean: Array, std: Array) -> Array:
@@ -78,6 +97,11 @@ def _next_energy(expansion: Expansion, axis: int) -> Array:
         return np.zeros_like(expansion.mean) if line or not len(spectrum) else spectrum[0]
     lower = spectrum[2:].sum(axis=0)
     return np.maximum(spectrum[0], spectrum[1] ** 2 / np.maximum(np.maximum(lower, spectrum[1]), np.finfo(float).tiny))
+
+
+def _decays_slowly(expansion: Expansion, axis: int) -> bool:
+    spectrum = expansion.spectrum(axis, 4)
+    return len(spectrum) == 4 and bool(np.any(spectrum[:2].sum(axis=0) > SLOW * spectrum[2:].sum(axis=0)))
 
 
 def _corner_energy(expansion: Expansion, axes: Sequence[int]) -> Array | float:

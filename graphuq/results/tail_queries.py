@@ -34,7 +34,9 @@ class TailQueries(ResultFields):
 
     @cached_property
     def _sampler(self) -> TailSampler:
-        return TailSampler(self._space, self._outputs, self._surrogates, self._model)
+        measured = any(found.misfit is not None for found in self._surrogates)
+        runs = self.cost.points if measured else 0  # the cost is counted only when it is read
+        return TailSampler(self._space, self._outputs, self._surrogates, self._model, runs)
 
     @property
     def _kept(self) -> list[tails.Sample]:

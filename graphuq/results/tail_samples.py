@@ -16,7 +16,7 @@ from graphuq.ir.graph import Array
 from graphuq.limits import enforce
 from graphuq.probability.distribution import Distribution
 from graphuq.probability.space import Space
-from graphuq.results.misfit import NEGLIGIBLE, Misfit
+from graphuq.results.misfit import NEGLIGIBLE, Misfit, beyond_the_runs
 from graphuq.results.statistics import Statistics
 from graphuq.results.tails import REPLICATES, Sample
 
@@ -110,8 +110,15 @@ class TailSampler:
     """Samples the `model` if there is one. The surrogates then stand in only where it gives no value."""
 
     def __init__(
-        self, space: Space, outputs: Sequence[Output], surrogates: Sequence[Statistics], model: Snapshot | None
+        self,
+        space: Space,
+        outputs: Sequence[Output],
+        surrogates: Sequence[Statistics],
+        model: Snapshot | None,
+        runs: int,
     ) -> None:
+        """`runs` is the number on which the surrogates' errors were measured; 0 if they were not."""
+        self._runs = runs
         self._space, self._outputs, self._surrogates, self._model = space, outputs, surrogates, model
         used = {v for found in surrogates for basis in found.expansion.bases for v in basis.variables}
         self.variables = range(len(space.names)) if model else used  # a branch that is not yet traced can read any
@@ -140,6 +147,9 @@ class TailSampler:
                 values[place][rows] = self._surrogate(place, germs, points, count)[:, kept]
                 if misfit is not None:
                     misfit[rows] = self._misfits[place].at(germs, values[place][rows], kept)
+        for filled, misfit in zip(values, misfits, strict=True):
+            if misfit is not None and self._runs:
+                misfit *= beyond_the_runs(filled, self._runs)
         samples = [Sample(filled, starts, misfit=misfit) for filled, misfit in zip(values, misfits, strict=True)]
         return Drawn(samples, list(self._surrogate_diagnostics()))
 

@@ -97,6 +97,20 @@ def test_a_good_surrogate_of_a_solver_has_a_small_error_and_no_warning(tmp_path)
     assert (copy, copy.error) == (found, found.error)
 
 
+def test_the_error_of_a_surrogate_grows_towards_a_singularity_at_a_bound():
+    result = gq.nipc(as_solver(lambda u: u**-0.2, {"u": gq.Uniform(0, 1)}), 7)
+    assert_within_errors(result.quantile(0.999), 0.001**-0.2, 3)
+    assert result.quantile(0.5).error < 0.2 * result.std
+
+
+@pytest.mark.parametrize("seed", [1, 2, 7, 10])
+def test_the_error_of_a_fit_grows_in_a_tail_that_none_of_its_runs_has_met(seed):
+    x = np.random.default_rng(seed).random(100)
+    result = gq.fit_pce({"x": gq.Uniform(0, 1)}, {"x": x}, np.sqrt(x))
+    assert_within_errors(result.quantile(0.001), 0.001**0.5, 3)
+    assert result.quantile(0.5).error < 0.01 * result.std
+
+
 def test_tails_never_run_a_solver():
     runs = []
     result = gq.nipc(as_solver(lambda k: runs.append(k) or k**2, {"k": gq.Uniform(0, 1)}), 5)
