@@ -30,7 +30,7 @@ from graphuq.quadrature.rule import Axis
 from graphuq.results.coefficients import Tensor, Terms
 from graphuq.results.expansion import Expansion
 from graphuq.results.statistics import Statistics, shape_of_powers
-from graphuq.threads import run_blocks
+from graphuq.threads import run_blocks, serial_blas
 
 LARGEST_TENSOR = 11_000_000  # values; a larger grid is streamed
 COPIES = 5  # of a tensor, while its expansion is queried
@@ -89,6 +89,7 @@ def _statistics(bases: list[Basis], coefficients: Any, central: Array, scales: A
     return Statistics(expansion, partial(shape_of_powers, sums))
 
 
+@np.errstate(under="ignore")
 def fold_whole(evaluation: Evaluation, place: int, output: int, values: Array, all_axes: Sequence[Axis]) -> Statistics:
     """Fold the values of a finished evaluation. They turn into the coefficients, if no other output shares them."""
     used, threads, arena = evaluation.axes(place), evaluation.threads, Arena()
@@ -118,6 +119,7 @@ def fold_whole(evaluation: Evaluation, place: int, output: int, values: Array, a
     return _statistics(bases, Tensor(tensor, threads), central, scales, sums)
 
 
+@serial_blas()
 def fold_stream(evaluation: Evaluation, outputs: dict[int, int], all_axes: Sequence[Axis]) -> list[Statistics]:
     """Fold window by window. The moments are the whole grid's; the expansions are cut at a total degree.
 
@@ -186,16 +188,15 @@ class _StreamFolder:
             return sums, terms
 
         rows = max(windows.window_points // self.reduction.size, 1) * len(self.central)
-        return self.combine(len(within), self.cut, windows.map(visit, within, rows * self.reduction.terms))
+        with serial_blas():  # on a cluster's worker too
+            return self.combine(len(within), self.cut, windows.map(visit, within, rows * self.reduction.terms))
 
     def _window(self, window: Window, found: list[Array], arena: Arena) -> PartialFold:
         weights = product([vector[part] for vector, part in zip(self.weights, window[: self.cut], strict=False)])
         parts = [_by_component(values, len(window)).reshape(-1, self.reduction.size) for values in found]
         rows = np.concatenate(parts) if len(parts) > 1 else parts[0]
-        terms, origins = (
-            np.empty((len(rows), self.reduction.terms)),
-            np.repeat([self.central, self.scales], len(weights), axis=1),
-        )
+        terms = np.empty((len(rows), self.reduction.terms))
+        origins = np.repeat([self.central, self.scales], len(weights), axis=1)
         sums = self.reduction(rows, origins, terms, arena).reshape(4, -1, len(weights)) @ weights
         return sums, terms.reshape(len(self.central), len(weights), -1)
 
