@@ -11,9 +11,12 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar, copy_context
 from functools import cache
+from importlib.machinery import EXTENSION_SUFFIXES
 from numbers import Integral
 from pathlib import Path
 from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
 
 from graphuq.errors import InputError
 
@@ -142,6 +145,14 @@ def run_blocks(function: Callable[[Item], Any], items: Sequence[Item], threads: 
     return results
 
 
+class _Controller(ThreadpoolController):  # type: ignore[misc]
+    """Passes over Python's extension modules. None is a BLAS, and resolving SciPy's paths takes 5 ms."""
+
+    def _make_controller_from_path(self, filepath: str) -> None:
+        if not filepath.endswith(EXTENSION_SUFFIXES[0]):  # the one with the interpreter's tag
+            super()._make_controller_from_path(filepath)
+
+
 class _SerialBlas:
     """BLAS may round differently on several threads, and its threads would compete with ours."""
 
@@ -158,9 +169,7 @@ class _SerialBlas:
         with self.lock:
             loaded = "scipy.linalg" in sys.modules
             if stale := self.controller is None or loaded != self.knows_scipy:
-                from threadpoolctl import ThreadpoolController
-
-                self.controller, self.knows_scipy = ThreadpoolController(), loaded
+                self.controller, self.knows_scipy = _Controller(), loaded
             if self.users == 0 or stale:
                 self.limits.enter_context(self.controller.limit(limits=1, user_api="blas"))
             self.users += 1

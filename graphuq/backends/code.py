@@ -1,9 +1,9 @@
 """A plan's code, stage by stage, and the choice of back end for each."""
 
-import math
 import threading
+from collections.abc import Iterable
 from functools import cache, partial
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from graphuq import progress
 from graphuq.backends.native.lowering import can_lower
@@ -23,6 +23,7 @@ BACKENDS = ("auto", "numpy", "native")
 # to be compiled already, because the back ends round differently and the same call must give the same result.
 NUMPY_CALL, NUMPY_ELEMENT, NUMPY_ADDITION, NUMPY_PRINTING = 1e-6, 6e-10, 3e-10, 2e-5
 NATIVE_ADDITION, LLVM_START, LLVM_NODE = 1e-10, 5e-3, 1e-4
+LLVM_LOAD = 5e-2  # to import llvmlite, start it and compile a first kernel, once in a process
 EXPECTED_RUNS = 10  # code is seldom run just once: levels rise, and inputs are varied
 
 
@@ -51,8 +52,13 @@ class PlanCode:
         self.plan = plan
         self._stages: dict[tuple[int, Variant | Maths | None], StageCode] = {}
         self._tiers = cache(partial(Tiers, plan))
-        self._break_even = cache(partial(break_even, plan.graph))
+        self._gain = cache(partial(native_gain, plan.graph))
         self._lock = threading.Lock()
+
+    def repays_loading(self, stages: Iterable[tuple[Stage, float]]) -> bool:
+        """Tell whether these stages, each at so many points, together save more than it takes to load LLVM."""
+        gains = (gain.at(points) for stage, points in stages if (gain := self._gain(stage)))
+        return sum(gain for gain in gains if gain > 0) > LLVM_LOAD
 
     def stage(
         self, number: int, backend: str, points: float, stored: bool = False, sizes: Shape | None = None
@@ -63,8 +69,8 @@ class PlanCode:
         arguments. The back ends round differently, so "auto" may then not choose by the number of points.
         """
         stage = self.plan.stages[number]
-        least = math.inf if backend == "numpy" or (stored and backend == "auto") else self._break_even(stage)
-        if least == math.inf or (backend == "auto" and points < least):
+        gain = None if backend == "numpy" or (stored and backend == "auto") else self._gain(stage)
+        if gain is None or (backend == "auto" and gain.at(points) < 0):
             return self._built(number, None)
         try:
             return self._built(number, self._tiers(stage, Maths(toolchain().target, stored)).choose(sizes, points))
@@ -89,12 +95,22 @@ class PlanCode:
             return self._stages[key]
 
 
-def break_even(graph: Graph, stage: Stage) -> float:
-    """Return the number of points from which compiling a stage pays; infinite if none of it can be native."""
+class Gain(NamedTuple):
+    """The seconds that compiling a stage saves over all its expected runs, if LLVM is loaded."""
+
+    fixed: float
+    per_point: float
+
+    def at(self, points: float) -> float:
+        return self.fixed + self.per_point * min(points, 1e300)  # a grid's size can exceed the range of a float
+
+
+def native_gain(graph: Graph, stage: Stage) -> Gain | None:
+    """Return None if no part of the stage can be native."""
     lowered = tuple(i for i in stage.nodes if graph.nodes[i].op != "result" and can_lower(graph, graph.nodes[i]))
     if not lowered:
-        return math.inf
+        return None
     cost = stage.cost if len(lowered) == len(stage.nodes) else count_operations(graph.nodes, lowered)
     extra_start = LLVM_START + (LLVM_NODE - NUMPY_PRINTING) * node_count(graph, lowered)
     per_point = NUMPY_ELEMENT * (cost.operations + 1) + (NUMPY_ADDITION - NATIVE_ADDITION) * cost.work
-    return (extra_start / EXPECTED_RUNS - NUMPY_CALL * cost.nodes) / per_point
+    return Gain(EXPECTED_RUNS * NUMPY_CALL * cost.nodes - extra_start, EXPECTED_RUNS * per_point)

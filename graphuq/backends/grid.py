@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Container, Iterable, Sequence
 from contextlib import nullcontext
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -50,7 +51,7 @@ class Grid:
         inspect: Inspector,
     ) -> None:
         self.code, self.plan, self.sizes, self.columns = code, code.plan, sizes, columns
-        self.backend, self.threads, self.calls, self.arena, self.pinned = resources
+        self._asked_backend, self.threads, self.calls, self.arena, self.pinned = resources
         self.watched, self.inspect = watched, inspect
         self.cluster = self.calls.executor if is_cluster(self.calls.executor) else None
         self.points = [math.prod(sizes[axis] for axis in stage.axes) for stage in self.plan.stages]
@@ -104,10 +105,19 @@ class Grid:
 
     def prepare(self, number: int) -> StageCode:
         if number not in self.used:
-            points = self.expected if self.expected and self.plan.stages[number].axes else self.points[number]
-            sizes = tuple([self.sizes[axis] for axis in self.plan.stages[number].axes])
+            points, sizes = self._all_points(number), tuple([self.sizes[a] for a in self.plan.stages[number].axes])
             self.used[number] = self.code.stage(number, self.backend, points, number in self.pinned, sizes)
         return self.used[number]
+
+    @cached_property
+    def backend(self) -> str:
+        if self._asked_backend != "auto":
+            return self._asked_backend
+        free = ((stage, self._all_points(n)) for n, stage in enumerate(self.plan.stages) if n not in self.pinned)
+        return "auto" if self.code.repays_loading(free) else "numpy"
+
+    def _all_points(self, number: int) -> float:
+        return self.expected if self.expected and self.plan.stages[number].axes else self.points[number]
 
     def _run(self, number: int, region: Region, buffers: Buffers, threads: int, advance: progress.Advance) -> Array:
         stage = self.plan.stages[number]

@@ -93,6 +93,8 @@ def _positive_nodes(graph: Graph, inputs: Sequence[bool]) -> set[int]:
     for index, node in enumerate(graph.nodes):
         if node.is_leaf:
             positive = inputs[node.parameter] if node.op == "input" else (node.parameter.values > 0).all()
+        elif node.op == "add" and not found.isdisjoint(node.operands):
+            positive = all(i in found or graph.nodes[i].op in ("square", "absolute") for i in node.operands)
         else:
             operands = node.operands[:1] if node.op == "power" else node.operands
             keeps = node.op in KEEP_POSITIVE or node.op == "power"

@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -133,3 +134,13 @@ assert state() == before
 print(sorted({"scipy", "sympy", "llvmlite", "rich", "opt_einsum", "matplotlib"} & set(sys.modules)))
 """
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "[]\n"
+
+
+def test_a_study_that_numpy_runs_in_milliseconds_does_not_load_llvm():
+    script = """
+import sys, graphuq as gq, reference_models
+print(gq.nipc(gq.Model(*reference_models.MODELS["uav"]), 5).settings["backend"], "llvmlite" in sys.modules)
+"""
+    examples = Path(__file__).parents[2] / "examples"
+    printed = subprocess.run([sys.executable, "-c", script], cwd=examples, capture_output=True, text=True, check=True)
+    assert printed.stdout.split() == ["numpy", "False"]

@@ -16,8 +16,6 @@ from graphuq.probability.families.gamma import Exponential, Gamma
 from graphuq.probability.families.normal import LogNormal, Normal, ShiftedLogNormal
 from graphuq.probability.families.triangular import Triangular
 from graphuq.probability.families.uniform import Uniform
-from graphuq.probability.from_scipy.continuous import ScipyContinuous
-from graphuq.probability.from_scipy.lattice import on_integers
 from graphuq.probability.from_scipy.laws import ClassicLaw, scipy_name
 from graphuq.probability.parameters import number, positive
 
@@ -88,6 +86,8 @@ def from_family(family: Any, shapes: tuple[Any, ...], location: float, scale: fl
     if name == "bernoulli":  # its pmf is rounded, and 0.5 should stay 0.5
         return Discrete([location, location + 1], [1 - shapes[0], shapes[0]])
     if law.discrete:
+        from graphuq.probability.from_scipy.lattice import on_integers
+
         return on_integers(law, location, *law.support)
     # These two declare the whole line as their support: vonmises is periodic, and pearson3 is a shifted gamma.
     if name == "vonmises":
@@ -105,6 +105,8 @@ def from_family(family: Any, shapes: tuple[Any, ...], location: float, scale: fl
         return Uniform(location + scale, location)
     if name in EQUIVALENTS and scale > 0:
         return EQUIVALENTS[name](location, scale, *shapes)
+    from graphuq.probability.from_scipy.continuous import ScipyContinuous
+
     return ScipyContinuous(law, location, abs(scale))
 
 

@@ -34,17 +34,17 @@ def read_rules(path: Path) -> dict[str, Points]:
         if archive["version"] != VERSION:
             raise GraphUQError(f"{path} has format {archive['version']}, not {VERSION}. Reinstall graphuq.")
         keys, shapes, values = archive["keys"], archive["shapes"], archive["values"]
-    rules = {}
+    rules, end = {}, 0
     for key, (count, dimension) in zip(keys.tolist(), shapes.tolist(), strict=True):
-        table, values = np.split(values, [count * (dimension + 1)])
-        table = table.reshape(count, dimension + 1)
+        start, end = end, end + count * (dimension + 1)
+        table = values[start:end].reshape(count, dimension + 1)
         rules[key] = table[:, :-1], table[:, -1]
     return rules
 
 
 def write_rules(file: BinaryIO, rules: Mapping[str, Points]) -> None:
     keys = sorted(rules)
-    np.savez_compressed(
+    np.savez(  # decompressing would add 1 ms to a first study
         file,
         version=VERSION,
         keys=np.array(keys),
