@@ -19,6 +19,7 @@ from graphuq.threads import run_blocks, steps
 CACHED_ELEMENTS = 1 << 15  # arrays of this size stay in the cache from one operation to the next
 BATCHED_ELEMENTS = 1 << 21  # external functions get large batches
 MANY_INPUTS, LEAST_BLOCK = 4096, 128  # each input costs a block some Python, so with more, blocks keep so many points
+SMALL_OPERATIONS = 64  # times smaller than the largest: in its blocks they have 512 elements, and take less than a call
 THREADED_ELEMENTS = 1 << 12  # on smaller arrays, threads only contend for the interpreter
 
 
@@ -94,9 +95,15 @@ class NumpyStage:
         given = [*stage.inputs, *(value for _, _, value in self.joined)]
         self.function = numpy_function(plan.graph, given, stage.nodes, list(stage.exports))
         elements = BATCHED_ELEMENTS if stage.opaque else CACHED_ELEMENTS
-        self.block_points = max(least_block(stage), elements // largest_value(plan.graph, stage.nodes))
+        largest = largest_value(plan.graph, stage.nodes)
+        self.block_points = max(least_block(stage), elements // largest)
         self.uses_blas = uses_blas(plan.graph, stage.nodes)
         self.mean_size = stage.cost.operations / max(stage.cost.nodes, 1)
+        # A loop over a long vector's elements is mostly small operations, which a small block would leave to Python.
+        # The stages before a solver keep their blocks, on which their rounding may depend.
+        if not plan.feeding_externals and self.mean_size * SMALL_OPERATIONS < largest:
+            by_mean = int(CACHED_ELEMENTS / max(self.mean_size, 1))
+            self.block_points = max(self.block_points, min(by_mean, BATCHED_ELEMENTS // largest))
 
     def fill(self, job: Job) -> None:
         def block(window: Window) -> None:

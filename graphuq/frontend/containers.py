@@ -17,6 +17,7 @@ from graphuq.ir.graph import Source
 
 PANDAS_PRIORITY = 5000  # above a DataFrame's 4000, so that pandas leaves its operators to the other operand
 _KINDS: list[type["Container"]] = []
+_UNCLAIMED = (float, int, np.ndarray, Symbolic)
 
 
 class Container(NDArrayOperatorsMixin, Symbolic):
@@ -84,7 +85,7 @@ def container_kind(values: Iterable[Any]) -> type[Container] | None:
         if isinstance(value, list | tuple):
             if kind := container_kind(value):
                 return kind
-        elif not isinstance(value, float | int | np.ndarray):
+        elif isinstance(value, Container) or not isinstance(value, _UNCLAIMED):
             for kind in _KINDS:
                 if kind.claims(value):
                     return kind

@@ -118,6 +118,8 @@ class Interceptor:
             form, arguments = functools.partial(unbound, owner), [owner, *arguments]
         if any(isinstance(argument, Iterator) for argument in arguments):  # what it holds is not yet known
             return form
+        if any(type(argument) is Traced and not self.recording.is_parameter(argument.node) for argument in arguments):
+            return form  # the commonest case, which needs no search
         symbols = objects.symbols_in((arguments, keywords))
         # With a fixed float alone, the call fails as it would without this form, and the float is then made plain.
         needed = any(not (isinstance(s, Traced) and self.recording.is_parameter(s.node)) for s in symbols)
@@ -379,11 +381,20 @@ def _identity(op: Any, a: Any, b: Any) -> Any:
     return op(a, b)
 
 
+_ARITHMETIC = {getattr(operator, prefix + name) for name in ("add", "sub", "mul", "truediv") for prefix in ("", "i")}
+
+
+def _is_number(value: Any) -> bool:
+    return not value.shape if type(value) is Traced else type(value) in (float, int, np.float64)
+
+
 def _operation(site: Site, op: Any, a: Any, b: Any) -> Any:
     if op is operator.is_ or op is operator.is_not:
         return _identity(op, a, b)
     if (type(a) in _SCALARS and type(b) in _SCALARS) or (interceptor := _interceptor()) is None:
         return op(a, b)
+    if op in _ARITHMETIC and _is_number(a) and _is_number(b):
+        return op(a, b)  # which is always traced
     return interceptor.operation(site, op, a, b)
 
 

@@ -7,7 +7,7 @@ enclosing function runs once for each side, and `where` joins the results.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,7 +36,7 @@ class Path:
     guards: dict[int, int] = field(default_factory=dict)  # by the variables that they depend on
 
     def copy(self) -> "Path":
-        return replace(self, guards=dict(self.guards))
+        return Path(self.points, self.condition, self.sampled_condition, dict(self.guards))
 
 
 class Outcome(NamedTuple):

@@ -72,14 +72,16 @@ class Recording:
 
     def site_of(self, op: str, frame: FrameType) -> int:
         """Do as `here`, for a scalar operation that this frame asks for, and return the builder's site of it."""
-        builder, code = self.builder, frame.f_code
+        code = frame.f_code
         key = id(code), frame.f_lasti, op  # a line number is slow to find, and a code object is slow to hash
         if self.source is None and (known := self._sites.get(key)):
-            site, builder.source, _ = known
+            site, self.builder.source, _ = known
             return site
+        if self.source is None and is_library(code.co_filename) and (user := _user_frame(frame)):
+            return self.site_of(op, user)
         site = self.here().site(op, None, (), OPS[op].arity)
-        if self.source is None and not is_library(code.co_filename):
-            self._sites[key] = site, builder.source, code  # which keeps its id from being used again
+        if self.source is None:
+            self._sites[key] = site, self.builder.source, code  # which keeps its id from being used again
         return site
 
     @contextmanager
@@ -151,10 +153,14 @@ def is_library(filename: str) -> bool:
     return filename.startswith(_LIBRARIES)
 
 
-def user_line() -> Source | None:
-    frame: FrameType | None = sys._getframe(1)
+def _user_frame(frame: FrameType | None) -> FrameType | None:
     while frame is not None and is_library(frame.f_code.co_filename):
         frame = frame.f_back
+    return frame
+
+
+def user_line() -> Source | None:
+    frame = _user_frame(sys._getframe(1))
     return Source(frame.f_code.co_filename, frame.f_lineno) if frame else None
 
 

@@ -65,7 +65,7 @@ def gather(builder: Builder, index: int, table: Array) -> int:
     node, table = builder.nodes[index], np.asarray(table, np.int64)
     if table.size == 0:
         return builder.constant(np.zeros(table.shape, bool if node.boolean else float))
-    if table.shape == node.shape and np.array_equal(table.ravel(), np.arange(table.size)):
+    if table.shape == node.shape and (not node.shape or np.array_equal(table.ravel(), np.arange(table.size))):
         return index
     if node.op == "constant":
         return builder.constant(node.parameter.values.ravel()[table])

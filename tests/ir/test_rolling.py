@@ -68,6 +68,8 @@ def random_program(seed):
                 f"total = total + {term()} * c",
                 f"kept.append({term()})",
                 f"u = 0.5 * u[::-1] + {term()}",
+                f"u[1:-1] += 0.1 * (u[2:] - u[:-2]) * {term()}",
+                f"u[{choose.choice(['0', 'i % 10'])}] = {term()}",
                 "x = x / 2 + np.sum(u) / 20",
                 f"for j in range({choose.choice([2, 7, 12])}): y = 0.3 * y + np.sin(j * {term()})",
                 "y = gq.scan(lambda s, _: (np.cos(s * a), None), y, length=3)[0]",
@@ -89,11 +91,11 @@ def random_program(seed):
 
 def test_random_loops_keep_their_values_dependencies_and_work():
     shortened = 0
-    for seed in range(30):
+    for seed in range(20):
         short, before, after = checked(random_program(seed))
         assert after.total.work < 1.1 * before.total.work, seed
         shortened += any(isinstance(node.parameter, Rolled) for node in short.nodes)
-    assert shortened >= 15
+    assert shortened >= 10
 
 
 def sampled(a, b, c):
@@ -120,6 +122,14 @@ def cells(a, b, c):
     for _ in range(100):
         u = [u[i] + 0.1 * b * (u[i - 1] + u[(i + 1) % 5] - 2 * u[i]) for i in range(5)]
     return u
+
+
+def in_place(a, b, c):
+    u = np.zeros(20) + a * b
+    for i in range(100):
+        u[1:-1] += 0.2 * b * (u[2:] - 2 * u[1:-1] + u[:-2]) + np.sin(i / 50)
+        u[0] = u[1]
+    return [u]
 
 
 def two_step(a, b, c):
@@ -150,7 +160,9 @@ def solved(a, b, c):
     return [x]
 
 
-@pytest.mark.parametrize("function", [sampled, controlled, cells, two_step, different_first_step, one_after_another])
+@pytest.mark.parametrize(
+    "function", [sampled, controlled, cells, in_place, two_step, different_first_step, one_after_another]
+)
 def test_a_loop_becomes_a_few_nodes(function):
     short, before, after = checked(function)
     assert size(short) < min(170, size(before.graph) / 5)

@@ -56,10 +56,10 @@ class Steps:
     def __init__(self, log: Log, entries: Array) -> None:
         self.log, self.entries, self.count = log, entries, len(entries)
         self.results = np.ascontiguousarray(log.results[entries].T)  # by slot and step
+        self.earliest = np.zeros(self.count, int)
         self.body = self._body()
         self.covered = np.zeros(entries.shape, bool)  # the nodes that a loop stands in for
         self.covered[:, list(self.body)] = log.new[entries[:, list(self.body)]]
-        self.earliest = np.zeros(self.count, int)
         self.lags: list[int] = []  # of the operands that most steps take from an earlier one
         self.operands: dict[int, list[Operand]] = {}
         self._outside: list[tuple[Array, Array]] = []  # steps, and the nodes that they read from outside
@@ -84,9 +84,11 @@ class Steps:
             inside, node = needed[slot] >= NEEDED_SHARE * self.count - 1, nodes[results[0]]
             if op == "result":  # it stays with its loop
                 inside = log.first[entries[:, slot]].tobytes() in loops
-            elif op == "gather":
-                parameter = node.parameter
-                inside = inside and all(nodes[index].parameter == parameter for index in results.tolist())
+            elif op == "gather" and inside:  # a step with another table cannot be in the loop
+                parameter = nodes[results[self.count // 2]].parameter
+                others = np.flatnonzero([nodes[index].parameter != parameter for index in results.tolist()])
+                if inside := len(others) * FEWEST_STEPS <= self.count:
+                    self.earliest[others] = others + 1
             if inside:
                 body[slot] = Node(op, (), parameter, shape, node.boolean, source)
                 loops |= {results.tobytes()} if body[slot].body else set()
