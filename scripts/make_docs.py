@@ -49,6 +49,7 @@ KINDS = {
     "reductions": "Reductions",
     "searching": "Indices",
     "sequences": "Numerics",
+    "sorting": "Sorting",
     "structure": "Structure",
 }
 INDEXING = """## Uncertain indices and masks

@@ -12,14 +12,15 @@ from graphuq.compiler.programs import cost_by_dependency
 from graphuq.compiler.session import ExecutionOptions, Session
 from graphuq.frontend.program import Output, Program
 from graphuq.ir.graph import Array, Graph, Node, has_solver
+from graphuq.ir.rolling import LONG_GRAPH
 from graphuq.passes.cost import count_operations
 from graphuq.passes.emulators import values_only
 from graphuq.passes.hazards import Hazard, cheap_part, costly_nodes, find_hazards, watching
 from graphuq.passes.roots import lower_roots, with_tighter_odes
 
 MOST_NODE_WORK = 4e5  # additions at one point: a costlier node would leave a check fewer than 512 points
-MOST_NODES = 5000  # a longer graph takes over 0.2 s to copy and print
 TIGHTENING = 10  # of an ODE's tolerances, which leaves a tenth of its error
+ARGUMENT_WORK = 10  # to store one value that a costly node reads, for a check to compare
 
 
 class Probe:
@@ -35,12 +36,18 @@ class Probe:
 
     def work(self) -> float:
         """Return the additions of the cheap part at one point."""
-        cheap = set(range(len(self.graph.nodes))).difference(self.costly)
-        return self.program.remember("cheap work", lambda: count_operations(self.graph.nodes, sorted(cheap)).work)
+
+        def count() -> float:
+            nodes = self.graph.nodes
+            cheap = sorted(set(range(len(nodes))).difference(self.costly))
+            read = {i for index in self.costly for i in nodes[index].operands if nodes[i].op != "constant"}
+            return count_operations(nodes, cheap).work + ARGUMENT_WORK * sum(nodes[i].size for i in read)
+
+        return self.program.remember("cheap work", count)
 
     def hazards(self, positive: Sequence[bool]) -> list[Hazard]:
         """`positive` tells which of the program's variables are above zero."""
-        if len(self.graph.nodes) > MOST_NODES:
+        if len(self.graph.nodes) > LONG_GRAPH:
             return []
         signs = (*positive, *(value > 0 for value in self.parameters))
         return self.program.remember(

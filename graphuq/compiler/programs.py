@@ -19,6 +19,7 @@ from graphuq.passes.partition import Subgraph
 from graphuq.passes.plan import Groups, make_plan
 from graphuq.passes.roots import lower_roots
 from graphuq.passes.smoothness import Kind, rough_inputs
+from graphuq.passes.sorts import lower_sorts
 from graphuq.probability import Empirical
 from graphuq.probability.space import Space
 from graphuq.solvers.layout import layout_of
@@ -30,7 +31,10 @@ def program_for(model: Model, independent: bool = False) -> Program:
 
 
 def lowered(traced: Program) -> Program:
-    return traced.remember("lowered", lambda: replace(traced, graph=lower_roots(values_only(traced.graph)), derived={}))
+    def make() -> Program:
+        return replace(traced, graph=lower_roots(lower_sorts(values_only(traced.graph))), derived={})
+
+    return traced.remember("lowered", make)
 
 
 def opaque_program(

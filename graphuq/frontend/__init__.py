@@ -14,6 +14,7 @@ from graphuq.frontend.surface import (  # noqa: F401
     searching,
     sequences,
     series,
+    sorting,
     special,
     structure,
     ufuncs,

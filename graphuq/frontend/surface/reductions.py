@@ -1,4 +1,4 @@
-"""Reductions, accumulations and sorting."""
+"""Reductions and accumulations."""
 
 import math
 from collections.abc import Callable
@@ -51,17 +51,8 @@ def _position(op: str, array: Any) -> Any:
     return _reduce("min", apply("where", found, np.arange(array.shape[-1]), math.inf))
 
 
-def _sorted(array: Any) -> Any:
-    """Odd-even transposition sort, whose comparisons do not depend on the data. NaN goes last."""
-    array, count = array.copy(), array.shape[-1]
-    for sweep in range(count):
-        left, right = np.s_[..., sweep % 2 : count - 1 : 2], np.s_[..., sweep % 2 + 1 : count : 2]
-        array[left], array[right] = np.fmin(array[left], array[right]), np.maximum(array[left], array[right])
-    return array
-
-
 def _median(array: Any) -> Any:
-    ordered, count = _sorted(array), array.shape[-1]
+    ordered, count = np.sort(array), array.shape[-1]
     middle = (ordered[..., (count - 1) // 2] + ordered[..., count // 2]) / 2
     return np.where(np.isnan(ordered[..., -1]), math.nan, middle)
 
@@ -126,9 +117,3 @@ def _average(a: Any, axis: Any = None, weights: Any = None, *, keepdims: bool = 
             raise ValueError("the weights must have the array's shape, or the length of the axis")
         weights = np.broadcast_to(weights, array.swapaxes(axis, -1).shape).swapaxes(axis, -1)
     return np.sum(array * weights, axis, keepdims=keepdims) / np.sum(weights, axis, keepdims=keepdims)
-
-
-@implements(np.sort)
-def _sort(a: Any, axis: int | None = -1) -> Any:
-    array = lift(a)
-    return _sorted(array.reshape(-1)) if axis is None else _sorted(array.swapaxes(axis, -1)).swapaxes(axis, -1)

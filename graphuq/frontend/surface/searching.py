@@ -10,9 +10,8 @@ from numpy.lib.array_utils import normalize_axis_index
 from graphuq.frontend.recording import untraceable
 from graphuq.frontend.surface.constants import implements_uncertain, is_uncertain, plain
 from graphuq.frontend.surface.libraries import implements_library
-from graphuq.frontend.surface.lookup import put, require_sorted, require_valid, search
+from graphuq.frontend.surface.lookup import require_sorted, require_valid, search
 from graphuq.frontend.traced import FUNCTIONS, Traced, apply, implements, lift
-from graphuq.ir import arrays
 
 
 def _bounded(indices: Any, length: int, mode: str) -> Any:
@@ -73,19 +72,6 @@ def _digitize(x: Any, bins: Any, right: bool = False) -> Any:
     falling = edges[0] > edges[-1]
     count = _searchsorted(apply("where", falling, edges[::-1], edges), x, side)
     return apply("where", falling, edges.size - count, count)
-
-
-@implements_uncertain(np.argsort)
-def _argsort(a: Any, axis: int | None = -1, kind: Any = None, *, stable: Any = None) -> Any:
-    """An element's rank is the number of elements that come before it. Ties keep their order, and NaN goes last."""
-    if axis is None:
-        return _argsort(lift(a).reshape(-1))
-    array = lift(a).swapaxes(axis, -1)
-    length, this, other = array.shape[-1], array[..., :, None], array[..., None, :]
-    after, before = ((x < y) | (np.isnan(y) & ~np.isnan(x)) for x, y in ((this, other), (other, this)))
-    ranks = np.sum(apply("where", np.tri(length, k=-1, dtype=bool), ~after, before), axis=-1)
-    positions = arrays.positions(array.shape)
-    return put(np.zeros(array.shape), positions // length * length + ranks, positions % length).swapaxes(axis, -1)
 
 
 @implements_uncertain(np.unravel_index)
