@@ -1,21 +1,26 @@
-"""Sampling: `python -m benchmarks.sampling`, or with one of `speed`, `memory` and `accuracy` for that part."""
+"""Sampling: `python -m benchmarks.sampling`, or with one of `speed`, `plain`, `memory` and `accuracy` for that part."""
 
+import math
 import sys
 import time
 import warnings
 from collections.abc import Callable
 from functools import partial
+from timeit import timeit
 from typing import Any
 
 import numpy as np
 from ishigami_hierarchy import COSTS, EXACT, KNOWN, MODELS
-from reference_models import piston
+from reference_models import PISTON, piston
 
 import graphuq as gq
+from benchmarks import peers
 from benchmarks.timing import against, in_new_process, machine, medians, milliseconds, model, peak_megabytes, show
 
 ROWS = 2**17
 REPEATS = 1000
+BLOCKS = 10_000, 100_000  # points at a time; the first suits NumPy best
+JAX_GENERATORS = "threefry2x32", "rbg", "philox2x32"  # its other ones are slower on a CPU
 
 
 def speed() -> None:
@@ -46,8 +51,8 @@ def speed() -> None:
     intervals = ours()[1]
     first = time.perf_counter() - start
     gap = np.abs([np.mean(ends) for ends in intervals.values()] - np.array(without_intervals())[:, 1].ravel()).max()
-    peers = with_intervals, partial(with_intervals, parallel=True, n_processors=2), without_intervals
-    mine, serial, parallel, bare = medians(ours, *peers, seconds=1.0, rounds=3)
+    others = with_intervals, partial(with_intervals, parallel=True, n_processors=2), without_intervals
+    mine, serial, parallel, bare = medians(ours, *others, seconds=1.0, rounds=3)
     rows = [
         ["graphuq, with intervals", milliseconds(mine), "", ""],
         ["graphuq, first call, which traces and compiles", milliseconds(first), "", ""],
@@ -56,6 +61,60 @@ def speed() -> None:
         ["SALib, no intervals", milliseconds(bare), f"{bare / mine:.3g}×", ""],
     ]
     show(f"Piston, N = 2¹⁷. The total indices agree to {gap:.0e}.", ["Analysis", "Time", "Ratio", "Target"], rows)
+
+
+def against_jax(samples: int = 10**7, seconds: float = 1.0) -> dict[str, float]:
+    """Return the seconds of a warm call that draws the piston's inputs, and gives its mean and standard deviation.
+
+    JAX has float64, `jit`, `scan`, and whichever of its generators and of two block sizes is the fastest here. Only
+    graphuq also keeps the tails, and gives errors and higher moments.
+    """
+    jax, traced = peers.jax(), peers.jax_function("piston")
+    own, (lower, upper) = model("piston"), np.array([law.support() for law in PISTON.values()]).T[..., None]
+
+    def moments(total: Any, squares: Any) -> tuple[float, float]:
+        return float(total) / samples, math.sqrt(float(squares) / samples - (float(total) / samples) ** 2)
+
+    def ours() -> tuple[float, float]:
+        result = gq.monte_carlo(own, samples)
+        return result.mean, result.std
+
+    def in_jax(generator: str, block: int) -> Callable[[], tuple[float, float]]:
+        def step(sums: Any, key: Any) -> Any:
+            values = traced(*(lower + (upper - lower) * jax.random.uniform(key, (len(lower), block), float)))
+            return (sums[0] + values.sum(), sums[1] + (values * values).sum()), None
+
+        run = jax.jit(lambda key: jax.lax.scan(step, (0.0, 0.0), jax.random.split(key, samples // block))[0])
+        return lambda: moments(*run(jax.random.key(0, impl=generator)))
+
+    def in_numpy() -> tuple[float, float]:
+        generator, total, squares = np.random.default_rng(0), 0.0, 0.0
+        for _ in range(samples // BLOCKS[0]):
+            values = piston(*(lower + (upper - lower) * generator.random((len(lower), BLOCKS[0]))))
+            total, squares = total + values.sum(), squares + (values * values).sum()
+        return moments(total, squares)
+
+    def second_call(function: Callable[[], Any]) -> float:
+        try:
+            function()
+        except ValueError:  # an older JAX lacks that generator
+            return math.inf
+        return timeit(function, number=1)
+
+    if samples % max(BLOCKS):
+        raise ValueError(f"samples must be a multiple of {max(BLOCKS)}")
+    best = min((in_jax(generator, block) for generator in JAX_GENERATORS for block in BLOCKS), key=second_call)
+    sides = {"graphuq": ours, "JAX": best, "NumPy": in_numpy}
+    answers = np.array([side() for side in sides.values()])
+    # The samples are independent, and the errors of mean and std are both at most std / √N.
+    np.testing.assert_allclose(answers, answers[[0] * len(sides)], rtol=0, atol=6 * answers[0, 1] / math.sqrt(samples))
+    return dict(zip(sides, medians(*sides.values(), seconds=seconds, rounds=3), strict=True))
+
+
+def plain() -> None:
+    found = against_jax()
+    rows = [[name, milliseconds(seconds), f"{seconds / found['graphuq']:.2f}×"] for name, seconds in found.items()]
+    show("Piston, 10⁷ random samples, warm.", ["Tool", "Time", "Ratio"], rows)
 
 
 def streamed(sampling: str) -> list[str]:
@@ -119,6 +178,6 @@ def accuracy() -> None:
 
 if __name__ == "__main__":
     print(machine())
-    parts = {"speed": speed, "memory": memory, "accuracy": accuracy}
+    parts = {"speed": speed, "plain": plain, "memory": memory, "accuracy": accuracy}
     for part in sys.argv[1:] or parts:
         parts[part]()

@@ -11,13 +11,14 @@ from graphuq.backends.numpy_source import Printer
 from graphuq.backends.windows import Window, windows
 from graphuq.ir.graph import Array, Graph, Node, nested
 from graphuq.ir.ops import OPS
-from graphuq.ir.ops.row import namespace
+from graphuq.ir.ops.row import Trait, namespace
 from graphuq.passes.plan import Plan, Stage
 from graphuq.progress import Advance
 from graphuq.threads import run_blocks, steps
 
 CACHED_ELEMENTS = 1 << 15  # arrays of this size stay in the cache from one operation to the next
 BATCHED_ELEMENTS = 1 << 21  # external functions get large batches
+MANY_CALLS_ELEMENTS = 1 << 18  # a call then takes longer than handing the interpreter to another thread
 MANY_INPUTS, LEAST_BLOCK = 4096, 128  # each input costs a block some Python, so with more, blocks keep so many points
 SMALL_OPERATIONS = 64  # times smaller than the largest: in its blocks they have 512 elements, and take less than a call
 THREADED_ELEMENTS = 1 << 12  # on smaller arrays, threads only contend for the interpreter
@@ -94,7 +95,8 @@ class NumpyStage:
         ]
         given = [*stage.inputs, *(value for _, _, value in self.joined)]
         self.function = numpy_function(plan.graph, given, stage.nodes, list(stage.exports))
-        elements = BATCHED_ELEMENTS if stage.opaque else CACHED_ELEMENTS
+        many_calls = any(Trait.MANY_CALLS in OPS[self.nodes[index].op].traits for index in stage.nodes)
+        elements = BATCHED_ELEMENTS if stage.opaque else MANY_CALLS_ELEMENTS if many_calls else CACHED_ELEMENTS
         largest = largest_value(plan.graph, stage.nodes)
         self.block_points = max(least_block(stage), elements // largest)
         self.uses_blas = uses_blas(plan.graph, stage.nodes)

@@ -6,6 +6,7 @@ programs      a model's program, and the facts that methods ask about it
 evaluation    one program on one grid; `session` has the options and the shared state, `failures` the errors
 gradients     the program of a model's derivatives
 runs          several models at the related points of a sample's row
+draws         a random sample's points, drawn in the graph
 skipping      those runs where some may fail; `asked_points` keeps a failed study's points for a fit
 stage_cache   stages' values, kept across subgrids and fidelities; `solver_states` guards their reuse
 probes        the cheap part of a model, for the checks of a result
@@ -22,9 +23,11 @@ from graphuq.backends.native.reductions import column_projection, row_reduction
 from graphuq.backends.native.sums import NativeSums, Sums
 from graphuq.backends.native.toolchain import NativeUnavailableError
 from graphuq.backends.reductions import product
+from graphuq.backends.sampling.sums import POWERS, group_sums
 from graphuq.backends.stream import Stream
 from graphuq.backends.windows import Window, even_parts, whole_axes
 from graphuq.compiler.cost import Cost
+from graphuq.compiler.draws import Draws, drawable
 from graphuq.compiler.engine import Engine
 from graphuq.compiler.evaluation import Evaluation
 from graphuq.compiler.gradients import continuous_variables

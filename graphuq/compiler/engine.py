@@ -15,8 +15,10 @@ import numpy as np
 from graphuq import progress
 from graphuq.backends.arena import Arena
 from graphuq.backends.externals import Calls
+from graphuq.backends.sampling import ordering, sums
 from graphuq.compiler.asked_points import FEWEST_POINTS, MOST_POINTS, OFFER
 from graphuq.compiler.cost import Cost, cost_of, largest_grid, stage_runs
+from graphuq.compiler.draws import Draws
 from graphuq.compiler.evaluation import Evaluation, scattered
 from graphuq.compiler.failures import failed_points
 from graphuq.compiler.forecast import Forecast, forecast
@@ -289,6 +291,19 @@ class Engine:
     def values_per_run(self, models: Sequence[TracedModel], sets: PickFreezeSets | None) -> int:
         """Return how many values `at_runs` holds for each run of a row."""
         return self._rows.width(models, sets)
+
+    def draws(self, variables: Sequence[int], copies: int, seeds: Sequence[int]) -> Draws:
+        """Return what draws some variables in the graph, from two 64-bit seeds. `at_runs` takes its columns."""
+        return Draws(self._session, self.program, variables, copies, seeds)
+
+    def group_sums(self, values: Array, centre: Array, scale: Array, cuts: Array, total: int) -> Array:
+        """Return the sums of values from `at_runs`, whose rows are one batch of a `total`."""
+        native = self.options.backend != "numpy" and total * math.prod(values.shape[:-1]) >= sums.BREAK_EVEN
+        return sums.group_sums(values, centre, scale, cuts, native)
+
+    def roughly_sorted(self, values: Array, bins: int, total: int) -> Array:
+        """Order each row as far as a sketch with so many bins needs. The rows are one batch of a `total`."""
+        return ordering.roughly_sorted(values, bins, total * len(values), self.options.backend != "numpy")
 
     # Blocks of nested grids, through the stage cache
 

@@ -29,6 +29,7 @@ class Evaluation:
     total         If these points are one batch of many, the number of them all. It decides the back end.
     received      For a part of a program: the values that it reads from earlier parts, by point.
     feeds_solver  For a part of a program: whether its outputs go on to a solver.
+    counted       Whether its operations are part of the study's cost.
     """
 
     def __init__(
@@ -45,6 +46,7 @@ class Evaluation:
         total: int | None = None,
         received: Sequence[Array] = (),
         feeds_solver: bool = False,
+        counted: bool = True,
     ) -> None:
         self.program, self.groups, self.sizes, self._session = program, groups, sizes, session
         # In a wide grid most axes have a single node, and such inputs need no axis at all.
@@ -64,7 +66,8 @@ class Evaluation:
         self._grid.expected = total
         if plan.received is not None:
             self._grid.kept[plan.received] = _buffer(plan, plan.received, received, sizes[0])
-        session.count_stages(plan, self._grid.evaluations, batch=total is not None)
+        if counted:
+            session.count_stages(plan, self._grid.evaluations, batch=total is not None)
 
     @property
     def native(self) -> bool:

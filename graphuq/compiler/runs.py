@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from graphuq.compiler.draws import DrawnColumns
 from graphuq.compiler.evaluation import Evaluation, scattered
 from graphuq.compiler.failures import failed_points
-from graphuq.compiler.programs import TracedModel, component_slices, cost_by_dependency, part_program
+from graphuq.compiler.programs import TracedModel, code_of, component_slices, cost_by_dependency, part_program
 from graphuq.compiler.session import Session
 from graphuq.errors import EvaluationError, PendingError
 from graphuq.frontend.program import Output, Program
@@ -185,6 +186,10 @@ class RowEvaluator:
         program, parameters = merged_program(self.first, models, None if cut else sets)
 
         def run(part: Program, chosen: list[list[int]] | None, received: Sequence[Array], feeds: bool) -> list[Array]:
+            if chosen is None and isinstance(columns, DrawnColumns) and not columns.are_read:
+                plan = code_of(part, (tuple(range(len(columns))),)).plan  # drawing is no part of the model's cost
+                self.session.count_stages(plan, [rows if stage.axes else 1 for stage in plan.stages], batch=True)
+                return columns.values_of(part, parameters, threads)
             repeats = 1 if chosen is None else len(chosen)
             points = scattered(columns if chosen is None else stacked(columns, chosen), rows * repeats)
             options: dict[str, Any] = {"threads": threads, "received": received, "feeds_solver": feeds}
@@ -197,7 +202,7 @@ class RowEvaluator:
                 received.append(by_run[cut.places].reshape(rows * len(runs), -1))
         found = iter(run(cut.tail, cut.tail_runs, received, False) if cut else run(program, None, (), False))
         components, together = self.slices[-1].stop, len(runs) if cut else 1
-        values = np.empty((len(models), len(runs), components, rows))
+        values = self.session.arena.empty((len(models), len(runs), components, rows))
         for target in values.reshape(-1, together, components, rows):
             for part, output in zip(self.slices, self.first.outputs, strict=True):
                 array = next(found)

@@ -93,6 +93,8 @@ def _with_failure_output(program: Program) -> Program:
 
 
 def _points(columns: Sequence[Array], runs: Sequence[Sequence[int]], marked: Array) -> Array:
+    if not marked.any():  # the columns may not have been drawn
+        return np.empty((0, len(runs[0])))
     chosen = [np.flatnonzero(row) for row in marked]
     parts = [
         np.reshape([columns[c][rows] for c in run], (len(run), len(rows)))

@@ -170,7 +170,7 @@ class Space:
             result[position] = self.variables[self.names[position]].from_normal(normal)
         return result
 
-    def correlated_normals(self, values: list[Any]) -> dict[int, Any]:
+    def correlated_normals(self, values: list[Any] | dict[int, Any]) -> dict[int, Any]:
         """Mix each cluster's independent normals. Zeros are skipped, so a traced value gains no false dependency."""
         mixed = {}
         for members, factor in self.clusters:

@@ -252,10 +252,11 @@ def density(sample: Sample, x: Array) -> tuple[Array, Array]:
         return density(Sample(sample.values, np.arange(count) * sample.count // count), x)
     weights = np.ones(len(sample.values)) if sample.weights is None else sample.weights
     lower, upper = sample.at(0.25), sample.at(0.75)
+    points = min(sample.count, 4 * len(weights))  # a thinned row is stratified, so it is worth several random points
     sums = np.zeros((len(sample.starts), x.size, len(lower)))
     for component, values in enumerate((sample.values - lower).T):
         spread = math.sqrt(np.cov(values, aweights=weights, ddof=0))
-        width = 0.9 * (min(spread, (upper - lower)[component] / 1.34) or spread) * len(values) ** -0.2
+        width = 0.9 * (min(spread, (upper - lower)[component] / 1.34) or spread) * points**-0.2
         if width == 0:  # a constant has no density
             sums[..., component] = np.nan
             continue

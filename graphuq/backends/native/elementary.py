@@ -48,16 +48,10 @@ class Vector:
 
     def bitwise(self, instruction: str, other: "Vector | int") -> "Vector":
         """Apply an integer instruction to the bits."""
-        emit, integers = self.emit, f"<{self.emit.lanes} x i64>"
-
-        def bits(vector: Vector) -> str:
-            return emit.assign(f"bitcast {emit.typed(vector.value)} to {integers}")
-
-        operand = bits(other) if isinstance(other, Vector) else f"splat (i64 {other})"
-        result = emit.assign(f"{instruction} {integers} {bits(self)}, {operand}")
-        if instruction.startswith("icmp"):
-            return Vector(emit, Value(result, True))
-        return Vector(emit, Value(emit.assign(f"bitcast {integers} {result} to {emit.floats}")))
+        emit = self.emit
+        operand = emit.bits(other.value) if isinstance(other, Vector) else other
+        result = emit.on_integers(instruction, emit.bits(self.value), operand)
+        return Vector(emit, Value(result, True) if instruction.startswith("icmp") else emit.from_bits(result))
 
     def constant(self, number: float) -> "Vector":
         return Vector(self.emit, self.emit.literal(number))

@@ -127,6 +127,17 @@ class Emitter:
             return a if b == neutral else b
         return self.assign(f"{instruction} i64 {a}, {b}")
 
+    def bits(self, value: Value) -> str:
+        """Return the lanes' bits, as a vector of integers."""
+        return self.assign(f"bitcast {self.typed(value)} to <{self.lanes} x i64>")
+
+    def from_bits(self, integers: str) -> Value:
+        return Value(self.assign(f"bitcast <{self.lanes} x i64> {integers} to {self.floats}"))
+
+    def on_integers(self, instruction: str, a: str, b: str | int) -> str:
+        """Apply an instruction to vectors of integers. A number stands for every lane."""
+        return self.assign(f"{instruction} <{self.lanes} x i64> {a}, {b if isinstance(b, str) else f'splat (i64 {b})'}")
+
     def offset(self, row: Index, pitch: Index, column: Index) -> Index:
         return self.integer("add", self.integer("mul", row, pitch), column)
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import cache
 
 from graphuq.backends.native.emitter import Emitter, Index
-from graphuq.backends.native.toolchain import Target, library, toolchain
+from graphuq.backends.native.toolchain import NativeUnavailableError, Target, library, toolchain
 from graphuq.ir.graph import Array
 
 ARGUMENTS = "%words"
@@ -30,6 +30,14 @@ def routine(body: Callable[..., None], *constants: int, registers: int = 1) -> R
     """Compile `body(emitter, *constants)` once, with vectors of so many registers."""
     target = toolchain().target
     return _compiled(body, constants, registers * target.lanes, target)
+
+
+def routine_if_available(body: Callable[..., None], *constants: int) -> Routine | None:
+    """Return None if native code is not available. A model's stages report that."""
+    try:
+        return routine(body, *constants)
+    except NativeUnavailableError:
+        return None
 
 
 def words(*given: int | Array) -> list[int]:

@@ -239,3 +239,27 @@ def search_sorted(table: Any, x: Any, rank: int, side: Any) -> Any:
         before = (entry < x) | (np.isnan(x) & ~np.isnan(entry)) if side == "left" else (entry <= x) | np.isnan(x)
         count = np.where(before & (count + 2**bit <= length), count + 2**bit, count)
     return count
+
+
+def philox(a: Any, b: Any, c: Any, d: Any, multipliers: Any, round_keys: Any) -> Any:
+    """Return two uniform variates for each element of c's last axis. See random.py."""
+    grid = np.broadcast_shapes(np.shape(a), np.shape(b), c.shape[:-1], np.shape(d))
+    # The grid's axes go last in memory, so that NumPy's loops are long, here and in what reads the result.
+    c = np.moveaxis(c.reshape((1,) * (len(grid) + 1 - c.ndim) + c.shape), -1, 0)
+    multiplied, other, product = np.empty((3, 2, len(c), *grid), np.uint64)
+    multiplied[0], other[0], multiplied[1], other[1] = (np.asarray(word, np.int64) for word in (a, b, c, d))
+    for key in round_keys:
+        for half in range(2):
+            np.multiply(multiplied[1 - half], multipliers[1 - half], out=product[half])
+        np.right_shift(product, 32, out=multiplied)
+        multiplied ^= other
+        for half in range(2):
+            multiplied[half] ^= key[half]
+        multiplied &= 0xFFFFFFFF
+        other, product = product, other  # only the low word of `other` counts
+    multiplied <<= 32
+    other &= 0xFFFFFFFF
+    multiplied |= other
+    multiplied >>= 12
+    multiplied |= 0x3FF << 52
+    return np.moveaxis(np.subtract(multiplied.view(float).swapaxes(0, 1), 1 - 2.0**-53, order="C"), (0, 1), (-2, -1))

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from graphuq.compiler import Engine, drawable
 from graphuq.errors import InputError
 from graphuq.ir.graph import Array
-from graphuq.methods.sampling.quantiles import table_for
+from graphuq.methods.sampling.quantiles import WORTHWHILE, table_for
 from graphuq.probability import Truncated
 from graphuq.probability.distribution import Distribution
 from graphuq.probability.space import Space
@@ -18,8 +19,13 @@ from graphuq.probability.space import Space
 NAMES = {"random": "random", "lhs": "Latin hypercube", "sobol": "scrambled Sobol"}
 RANDOM_GROUPS = 128  # batches of a random sample, for the jackknife
 MOST_ROWS, MOST_VALUES = 1 << 15, 1 << 21  # that are drawn at a time
+MOST_ROWS_IN_GRAPH = 1 << 18  # a kernel that draws its own points is so fast that Python's share of a block counts
+# The values from which drawing in the graph, which saves 2 to 6 ns on each, repays 20 ms of compiling. A column counts
+# as at least WORTHWHILE values, which take about as long as seeding a generator for it. So below that many rows, the
+# choice does not depend on their number.
+FEWEST_IN_GRAPH = 1 << 24
 SOBOL_BITS = 30
-INPUTS, POINTS, SKETCH, TIES = range(4)  # what a generator is for
+INPUTS, POINTS, SKETCH, TIES, COUNTER = range(5)  # what a generator is for
 
 
 @dataclass(frozen=True)
@@ -58,16 +64,30 @@ def design_of(sampling: Any, count: int, replicates: int, seed: int) -> Design:
 
 
 class Sampler:
-    """Draws a column for each variable, in one or two copies. Variables that are not `used` stay at their medians."""
+    """Draws a column for each variable, in one or two copies. Variables that are not `used` stay at their medians.
 
-    def __init__(self, space: Space, used: Sequence[int], design: Design, copies: int) -> None:
+    With an `engine`, a large random sample is drawn in the graph, as far as its distributions allow. Give none if the
+    points go to a solver: a store finds its runs by their bits, which must stay those of NumPy's generators.
+    """
+
+    def __init__(
+        self, space: Space, used: Sequence[int], design: Design, copies: int, engine: Engine | None = None
+    ) -> None:
         self.space, self.design, self.copies = space, design, copies
         needed = set(used)
         drawn = {p for unit in space.units.values() if not needed.isdisjoint(unit) for p in unit}
-        self.drawn = sorted(drawn)
+        in_graph = drawable(space, drawn) if engine and design.sampling == "random" else []
+        if max(design.count, WORTHWHILE) * copies * len(in_graph) < FEWEST_IN_GRAPH:
+            in_graph = []
+        self.draws = None
+        if engine and in_graph:
+            self.draws = engine.draws(in_graph, copies, design.generator(COUNTER).integers(1 << 63, size=2).tolist())
+        self.drawn = sorted(drawn.difference(in_graph))  # here, by NumPy or SciPy
+        self.listed = sorted(set(range(len(space.names))).difference(in_graph))  # those, and the unused ones
         self.unused = {p: d.ppf(0.5) for p, d in enumerate(space.independent) if p not in drawn}
         self.dimension = max(copies * len(self.drawn), 1)
-        self.rows = min(MOST_ROWS, 1 << max(int(math.log2(MOST_VALUES / (copies * len(space.names) or 1))), 8))
+        fitting = 1 << max(int(math.log2(MOST_VALUES / (copies * len(space.names) or 1))), 8)
+        self.rows = min(MOST_ROWS_IN_GRAPH if self.draws else MOST_ROWS, fitting)
 
     def tasks(self) -> list[range]:
         """Return ranges of groups that can be drawn independently. They do not depend on the number of threads."""
@@ -76,23 +96,26 @@ class Sampler:
         step = design.groups if design.count <= self.rows else step
         return [range(start, min(start + step, design.groups)) for start in range(0, design.groups, step)]
 
-    def draw(self, groups: range) -> Iterator[tuple[int, int, list[Array]]]:
-        """Yield a task's pieces in order: the first row, the number of rows, and the columns."""
+    def draw(self, groups: range, most: int | None = None) -> Iterator[tuple[int, int, Sequence[Array]]]:
+        """Yield a task's pieces in order, of at `most` so many rows: the first row, their number, and the columns."""
         first, end = self.design.edges[[groups.start, groups.stop]].tolist()
         source = self._random(groups) if self.design.sampling == "random" else self._stratified(groups)
         for start in range(first, end, self.rows):
             count = min(self.rows, end - start)
-            drawn, columns = iter(source(count)), []
+            drawn, columns = iter(source(count)), list[Array]()
             for _ in range(self.copies):
-                point = [
-                    np.broadcast_to(self.unused[p], count) if p in self.unused else next(drawn)
-                    for p in range(len(self.space.names))
-                ]
-                for position, scores in self.space.correlated_normals(point).items():
+                point = {
+                    p: np.broadcast_to(self.unused[p], count) if p in self.unused else next(drawn) for p in self.listed
+                }
+                mixed_here = any(members[0] in point for members, _ in self.space.clusters)
+                for position, scores in self.space.correlated_normals(point).items() if mixed_here else ():
                     marginal = self.space.variables[self.space.names[position]]
                     point[position] = (table_for(marginal, self.design.count) or marginal.from_normal)(scores)
-                columns += point
-            yield start, count, columns
+                columns += point.values()
+            for offset in range(0, count, most or count):
+                row, rows = start + offset, min(most or count, count - offset)
+                block = [column[offset : offset + rows] for column in columns]
+                yield row, rows, self.draws.columns(row, rows, self.design.count, block) if self.draws else block
 
     def _random(self, groups: range) -> Callable[[int], list[Array]]:
         """Each column has its own stream, so a longer sample begins with a shorter one, whose runs a store holds."""

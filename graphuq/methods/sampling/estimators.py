@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from graphuq.compiler import POWERS
 from graphuq.ir.graph import Array
-from graphuq.methods.sampling.segments import POWERS, Sums
+from graphuq.methods.sampling.segments import Sums
 from graphuq.results.expansion import ROUNDING
 from graphuq.results.statistics import Estimated, shape_of_powers
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from graphuq.checks import whole_number
-from graphuq.compiler import Cost, component_slices
+from graphuq.compiler import Cost, component_slices, group_sums
 from graphuq.diagnostics import issue
 from graphuq.display import listing
 from graphuq.errors import InputError
@@ -16,7 +16,7 @@ from graphuq.methods.sampling.designs import random_design
 from graphuq.methods.sampling.diagnostics import diagnose_runs, heavy_tailed_output
 from graphuq.methods.sampling.estimators import Estimator
 from graphuq.methods.sampling.ranks import check_rank_limits, rank_estimates
-from graphuq.methods.sampling.segments import Sums, group_sums, scaling_of
+from graphuq.methods.sampling.segments import Sums, scaling_of
 from graphuq.methods.sampling.study import by_output
 from graphuq.methods.tabular import by_name, finished_outputs, run_values, separated
 from graphuq.probability import Empirical
@@ -67,7 +67,7 @@ def rank_indices(
     design, block = random_design(len(rows), seed), values.T.copy()[None, None]
     scaling = scaling_of(block)
     standardised = scaling.standardised(block)
-    sums = Sums(design, 1, scaling, group_sums(standardised, design.edges[:-1]))
+    sums = Sums(design, 1, scaling, group_sums(block, scaling.centre, scaling.scale, design.edges[:-1]))
     estimator = Estimator([sums], np.ones((1, 1)), slices)
     estimates, variance = estimator.estimates()
     units, weights = list(columns[varying, None]), estimator.quadratic * ~estimator.constant

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from graphuq import progress
-from graphuq.compiler import Marked, PickFreezeSets, TracedModel
+from graphuq.compiler import POWERS, Marked, PickFreezeSets, TracedModel
 from graphuq.diagnostics import Code, Diagnostic, Topic
 from graphuq.errors import EvaluationError
 from graphuq.ir.graph import Array
@@ -19,7 +19,7 @@ from graphuq.methods.sampling.designs import Design
 from graphuq.methods.sampling.failure_regions import failure_regions
 from graphuq.methods.sampling.hierarchy import Hierarchy
 from graphuq.methods.sampling.ranks import FEWEST_ROWS
-from graphuq.methods.sampling.segments import POWERS, Keep, SampleSegment, Sums, group_sums, scaling_of
+from graphuq.methods.sampling.segments import Keep, SampleSegment, Sums, scaling_of
 from graphuq.methods.sampling.sketch import QuantileSketch
 from graphuq.results.failures import causes_text, percent
 from graphuq.results.tails import Sample
@@ -191,7 +191,7 @@ class SkippingSegment(SampleSegment):
             raise self._log.too_many("so the study stopped")
 
     def _block(
-        self, block: list[Array], start: int, rows: int, threads: int, sketches: dict[int, QuantileSketch]
+        self, block: Sequence[Array], start: int, rows: int, threads: int, sketches: dict[int, QuantileSketch]
     ) -> None:
         found = self._log.evaluator.evaluate(self._sets, block, rows, self.design.count, threads)
         self._log.add(found, start)
@@ -212,11 +212,10 @@ class SkippingSegment(SampleSegment):
             sketches[group].add(runs[0, 0][:, run_groups == group])
 
     def _add(self, sums: Array, counts: Array, values: Array, group_of: Array) -> None:
-        assert self._scaling is not None
         if len(group_of):
             groups, cuts, sizes = np.unique(group_of, return_index=True, return_counts=True)
             with np.errstate(over="ignore", invalid="ignore"):
-                sums[groups] += group_sums(self._scaling.standardised(values), cuts)
+                sums[groups] += self._group_sums(values, cuts)
             counts[groups] += sizes
 
     def samples(self, further: Array | None = None) -> list[Sample]:

@@ -9,7 +9,7 @@ import numpy as np
 from graphuq.compiler import SECONDS_PER_ADDITION, TracedModel, work_of
 from graphuq.compiler.measurement import undeclared, with_costs
 from graphuq.ir.graph import Array, Call
-from graphuq.methods.sampling.designs import Sampler, random_design
+from graphuq.methods.sampling.designs import random_design
 from graphuq.methods.sampling.estimators import is_linear
 from graphuq.methods.sampling.hierarchy import Hierarchy
 from graphuq.methods.sampling.mlblue import Moments, pilot_moments
@@ -50,7 +50,7 @@ def run_pilot(
     design = random_design(count, seed)
     if check_budget is None:
         return _relations(hierarchy, models, SampleSegment(hierarchy, models, design, None, "everything").values)
-    sampler = Sampler(hierarchy.space, hierarchy.used, design, 1)
+    sampler = hierarchy.sampler(design, 1)
     pieces = [columns for task in sampler.tasks() for _, _, columns in sampler.draw(task)]
     columns = [np.concatenate(parts) for parts in zip(*pieces, strict=True)]
     first, times = _timed(hierarchy, models, [column[:FIRST_TIMED] for column in columns], FIRST_TIMED, count)

@@ -1,17 +1,19 @@
 """Streams a design through some models, and reduces their values to sums by group."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from graphuq import progress
-from graphuq.compiler import SECONDS_PER_ADDITION, PickFreezeSets, TracedModel, calls_of, work_of
+from graphuq.compiler import POWERS, SECONDS_PER_ADDITION, PickFreezeSets, TracedModel, work_of
 from graphuq.ir.graph import Array
 from graphuq.limits import enforce
-from graphuq.methods.sampling.designs import SKETCH, Design, Sampler
-from graphuq.methods.sampling.hierarchy import Hierarchy
+from graphuq.methods.sampling.designs import SKETCH, Design
+from graphuq.methods.sampling.hierarchy import Hierarchy, has_solver
 from graphuq.methods.sampling.sketch import QuantileSketch
 from graphuq.methods.screening import MOST_NODES
 from graphuq.results.tails import Sample
@@ -19,7 +21,7 @@ from graphuq.threads import run_blocks
 
 BLOCK_VALUES = 1 << 21  # values that are evaluated at a time: 16 MB
 KEPT_VALUES, FEWEST_BINS = 1 << 21, 64  # a larger sample is kept as a quantile sketch, with at least these bins
-POWERS = 4  # for the kurtosis
+BINS_PER_ROOT = 16  # b bins add π²n / 6b² to the variance of a probability from n random points; this makes it 0.6%
 MOST_TASKS = 12  # at a time, since each holds some 10 MB
 
 Keep = Literal["sums", "sample", "everything"]
@@ -47,27 +49,8 @@ def scaling_of(values: Array) -> Scaling:
     leading = values[:, 0, :, :1024]
     centre = np.median(leading, axis=-1)
     spread = np.abs(leading - centre[..., None]).max(axis=-1)
-    return Scaling(centre, np.where(spread > 0, spread, np.where(centre != 0, abs(centre), 1.0)))
-
-
-def group_sums(values: Array, cuts: Array) -> Array:
-    """Sum standardised values between cuts, by group, model, feature and component.
-
-    The features are the first four powers, over runs A and B. For pick-freeze there follow a, and then for each set
-    d = c − b, a·d and d².
-    """
-
-    def total(terms: Array) -> Array:
-        return np.add.reduceat(terms, cuts, axis=-1)
-
-    base = values[:, :2]
-    squares, first = base * base, total(base)
-    powers = first, total(squares), total(squares * base), total(squares**2)
-    sums = [power.sum(axis=1, keepdims=True) for power in powers]
-    if values.shape[1] > 1:
-        changes = values[:, 2:] - values[:, 1:2]
-        sums += [first[:, :1], total(changes), total(values[:, :1] * changes), total(changes * changes)]
-    return np.moveaxis(np.concatenate(sums, axis=1), -1, 0)
+    scale = np.where(spread > 0, spread, np.where(centre != 0, abs(centre), 1.0))
+    return Scaling(centre, np.maximum(scale, np.finfo(float).tiny))  # whose reciprocal is finite
 
 
 class Sums(NamedTuple):
@@ -96,7 +79,7 @@ class SampleSegment:
     ) -> None:
         self.design, self.copies = design, 1 if sets is None else 2
         self._hierarchy, self._models, self._sets, self._scaling = hierarchy, models, sets, scaling
-        self._sampler = Sampler(hierarchy.space, hierarchy.used, design, self.copies)
+        self._sampler = hierarchy.sampler(design, self.copies)
         components, runs = hierarchy.components, self.copies + len(sets or ())
         self._step = max(BLOCK_VALUES // (runs * hierarchy.engine.values_per_run(models, sets)), 16)
         shape = (design.groups, len(models), POWERS + (0 if sets is None else 1 + 3 * len(sets)), components)
@@ -106,6 +89,8 @@ class SampleSegment:
         self._bins = max(KEPT_VALUES // (components * design.groups), FEWEST_BINS)
         self._sketched: dict[int, tuple[Array, Array]] = {}
         self._sketching = keep == "sample" and points > self._bins * design.groups
+        if design.sampling == "random":
+            self._bins = min(self._bins, int(BINS_PER_ROOT * math.sqrt(points / design.groups)))
         kept = {"sums": 0, "sample": int(not self._sketching), "everything": len(models)}[keep]
         self.values = np.empty((kept, components, points))
         self.columns = np.empty((len(hierarchy.space.names) * (keep == "everything"), design.count))
@@ -124,7 +109,7 @@ class SampleSegment:
     def _run(self) -> None:
         tasks, threads = self._sampler.tasks(), self._hierarchy.engine.threads
         # A function of the user's must not be entered from several threads.
-        opaque = any(not call.settings.direct for model in self._models for call, _ in calls_of(model.program))
+        opaque = has_solver(self._models)
         # Tasks that run side by side also draw their points in parallel, but they use at most MOST_TASKS threads.
         together, drawing = min(threads, MOST_TASKS, len(tasks) - 1), self._hierarchy.overhead
         run = SECONDS_PER_ADDITION * sum(work_of(model.program) for model in self._models)
@@ -137,22 +122,20 @@ class SampleSegment:
             run_blocks(lambda task: self._task(task, 1, advance), tasks[alone:], together)
 
     def _task(self, groups: range, threads: int, advance: progress.Advance) -> None:
-        design = self.design
-        sketches = {
-            group: QuantileSketch(self._bins, design.generator(SKETCH, group)) for group in groups if self._sketching
-        }
-        for start, count, columns in self._sampler.draw(groups):
+        design, order = self.design, None
+        if design.sampling == "random":  # a stratified sample's tails are so precise that a rough order would show
+            order = partial(self._hierarchy.engine.roughly_sorted, total=design.count * self.copies)
+        generator = design.generator(SKETCH, groups.start)
+        sketches = {group: QuantileSketch(self._bins, generator, order) for group in groups if self._sketching}
+        for start, rows, columns in self._sampler.draw(groups, self._step):
             for kept, column in zip(self.columns, columns, strict=False):
-                kept[start : start + count] = column
-            for offset in range(0, count, self._step):
-                rows = min(self._step, count - offset)
-                block = [column[offset : offset + rows] for column in columns]
-                self._block(block, start + offset, rows, threads, sketches)
-                advance(rows)
+                kept[start : start + rows] = column
+            self._block(columns, start, rows, threads, sketches)
+            advance(rows)
         self._sketched.update({group: sketch.finish() for group, sketch in sketches.items() if sketch})
 
     def _block(
-        self, block: list[Array], start: int, rows: int, threads: int, sketches: dict[int, QuantileSketch]
+        self, block: Sequence[Array], start: int, rows: int, threads: int, sketches: dict[int, QuantileSketch]
     ) -> None:
         values = self._hierarchy.engine.at_runs(self._models, self._sets, block, rows, self.design.count, threads)
         edges, stop, copies = self.design.edges, start + values.shape[-1], self.copies
@@ -160,19 +143,25 @@ class SampleSegment:
         cuts = np.maximum(edges[groups.start : groups.stop] - start, 0)
         self._scaling = self._scaling or scaling_of(values)
         with np.errstate(over="ignore", invalid="ignore"):
-            self._sums[groups.start : groups.stop] += group_sums(self._scaling.standardised(values), cuts)
+            self._sums[groups.start : groups.stop] += self._group_sums(values, cuts)
         for copy in range(copies):
             self.values[..., start * copies + copy : stop * copies : copies] = values[: len(self.values), copy]
             if sketches:
                 for group, part in zip(groups, np.split(values[0, copy], cuts[1:], axis=1), strict=True):
-                    sketches[group].add(part.copy())
+                    # Unless it is all that the block holds, a view would keep the rest in memory.
+                    sketches[group].add(part if values.shape[:2] == (1, 1) else part.copy())
+
+    def _group_sums(self, values: Array, cuts: Array) -> Array:
+        assert self._scaling is not None
+        centre, scale = self._scaling.centre, self._scaling.scale
+        return self._hierarchy.engine.group_sums(values, centre, scale, cuts, self.design.count)
 
     def nodes(self, variables: list[int]) -> list[Array] | None:
         """Draw the points again, if they are few."""
         if self.design.count * self.copies > MOST_NODES:
             return None
         pieces = [columns for task in self._sampler.tasks() for _, _, columns in self._sampler.draw(task)]
-        return list(np.hstack([copy for columns in pieces for copy in np.split(np.array(columns), self.copies)]))
+        return list(np.hstack([copy for columns in pieces for copy in np.split(np.array(list(columns)), self.copies)]))
 
     def samples(self, further: Array | None = None) -> list[Sample]:
         """Return the first model's sample of each output. `further` has more independent values, by component."""

@@ -4,6 +4,9 @@ The sorted values are cut into bins, and one value drawn at random represents ea
 unbiased. A bin r places from either end is about √r wide, like the sampling error there, so the extremes are all kept.
 """
 
+from collections.abc import Callable
+from functools import lru_cache
+
 import numpy as np
 
 from graphuq.ir.graph import Array
@@ -13,11 +16,26 @@ MOST_BINS = 1 << 15
 MOST_PIECES = 4  # binned pieces that are held before they are merged
 
 
-class QuantileSketch:
-    """Takes blocks by component and point. The weights depend only on the count, so the components share them."""
+@lru_cache(maxsize=16)
+def _bins(count: int, most: int) -> tuple[Array, Array]:
+    """Return the first rank of each bin, and its size."""
+    edges = np.arange(count + 1) if count <= most else count * np.sin(np.linspace(0, np.pi / 2, most + 1)) ** 2
+    edges = np.rint(edges).astype(np.int64)
+    edges = edges[np.diff(edges, prepend=-1) > 0]
+    return edges[:-1], np.diff(edges)
 
-    def __init__(self, bins: int, generator: np.random.Generator) -> None:
-        self.bins, self.generator = min(bins, MOST_BINS), generator
+
+class QuantileSketch:
+    """Takes blocks by component and point, and may reorder them. The components share the weights.
+
+    `order` stands in for sorting, given the values and the number of bins. Any order leaves probabilities unbiased,
+    and a rough one makes them a little less precise.
+    """
+
+    def __init__(
+        self, bins: int, generator: np.random.Generator, order: Callable[[Array, int], Array] | None = None
+    ) -> None:
+        self.bins, self.generator, self._order = min(bins, MOST_BINS), generator, order
         self._blocks: list[Array] = []
         self._pieces: list[tuple[Array, Array]] = []
 
@@ -33,18 +51,18 @@ class QuantileSketch:
 
     def _picks(self, count: int) -> tuple[Array, Array]:
         """Return the rank that stands for each bin, and the bins' sizes."""
-        if count <= self.bins:
-            return np.arange(count), np.ones(count, np.int64)
-        edges = np.rint(count * np.sin(np.linspace(0, np.pi / 2, self.bins + 1)) ** 2).astype(np.int64)
-        edges = edges[np.diff(edges, prepend=-1) > 0]
-        return self.generator.integers(edges[:-1], edges[1:]), np.diff(edges)
+        firsts, sizes = _bins(count, self.bins)
+        return firsts + (self.generator.random(len(sizes)) * sizes).astype(np.int64), sizes
 
     def _flush(self) -> None:
         if self._blocks:
-            values, self._blocks = np.concatenate(self._blocks, axis=1), []
-            values.sort(axis=1)
+            values, self._blocks = np.concatenate(self._blocks, axis=1) if self._blocks[1:] else self._blocks[0], []
+            if self._order:
+                values = self._order(values, self.bins)
+            else:
+                values.sort(axis=1)
             ranks, sizes = self._picks(values.shape[1])
-            self._pieces.append((values[:, ranks], sizes))
+            self._pieces.append((values.take(ranks, axis=1), sizes))
 
     def finish(self) -> tuple[Array, Array]:
         """Return the values, by component and bin, and the number of points that each bin stands for."""
