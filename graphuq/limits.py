@@ -30,7 +30,7 @@ _current: ContextVar[dict[str, float]] = ContextVar("limits", default=DEFAULTS)
 
 @contextmanager
 def limits(**changes: float) -> Iterator[None]:
-    """Change limits inside a `with` block: `with graphuq.limits(points=1e11): ...`."""
+    """Apply `changes` to the limits on work, inside a `with` block: `with graphuq.limits(points=1e11): ...`."""
     for name, value in changes.items():
         if name not in DEFAULTS:
             raise InputError(f"There is no limit called {name!r}. The limits are: {', '.join(DEFAULTS)}.")

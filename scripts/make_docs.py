@@ -24,14 +24,11 @@ from graphuq.ir.graph import Node
 from graphuq.ir.ops import OPS
 from graphuq.methods.emulation.report import Emulation
 from graphuq.probability import Distribution
+from graphuq.solvers.run import Solver
 
 DOCS = Path(__file__).parents[1] / "docs"
 GENERATED = "<!-- Written by scripts/make_docs.py. -->"
 INTERNAL = {
-    "identity",
-    "output_identity",
-    "check_call",
-    "read_kept",
     "germ",
     "note",
     "finite_moments",
@@ -52,6 +49,17 @@ KINDS = {
     "sorting": "Sorting",
     "structure": "Structure",
 }
+SHARED = """## Shared arguments
+
+| Argument | Of | Meaning |
+|---|---|---|
+| `model` | Any function | A [`Model`](#model) |
+| `seed` | Any function | Of every random choice. The same call gives the same result on any number of threads. |
+| `backend`, `threads`, `executor`, `workers`, `store` | Any function | As for [`compile`](#compile) |
+| `samples` | `Result` | The size of the sample behind [tails](results.md#tails), for a method with an expansion |
+| `output` | `plot` | The output's name; by default the first that suits the plot |
+| `component` | `plot` | The index of one element of an array output, such as `3` or `(0, 2)` |
+| `ax` | `plot` | The Matplotlib axes to draw on, which are returned; by default those of a new figure |"""
 INDEXING = """## Uncertain indices and masks
 
 | Key | Meaning |
@@ -194,25 +202,45 @@ def operations_page() -> str:
     return "\n".join(lines) + "\n"
 
 
+def _signature(function: Any, skipped: int = 0) -> str:
+    parameters = list(inspect.signature(function).parameters.values())[skipped:]
+    return str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters]))
+
+
+def _markdown(docstring: str) -> str:
+    """Turn each line of the form `names  description` into an item of a list."""
+
+    def item(match: re.Match[str]) -> str:
+        return "- " + ", ".join(f"`{name}`" for name in match[1].split(", ")) + ": "
+
+    text = re.sub(r"\n +", " ", docstring.partition("\n\nThe execution options are")[0])  # SHARED says that once
+    return re.sub(r"^(\w[\w, ]*?) {2,}", item, text, flags=re.MULTILINE)
+
+
 def _members(kind: type) -> Iterator[str]:
-    for name, member in (item for base in kind.__mro__ for item in vars(base).items()):
+    plain = []
+    for name in dict.fromkeys(name for base in kind.__mro__ for name in vars(base)):
+        member = inspect.getattr_static(kind, name)
         function = member.fget if isinstance(member, property) else getattr(member, "func", member)
         function = getattr(function, "__func__", function)
         if name.startswith("_") or name in INTERNAL or not inspect.isfunction(function):
             continue
-        parameters = [p.replace(annotation=p.empty) for p in inspect.signature(function).parameters.values()][1:]
-        call = "" if isinstance(member, property | cached_property) else inspect.Signature(parameters)
-        text = " ".join((inspect.getdoc(function) or "").split())
-        yield f"- `{name}{call}`" + f": {text}" * bool(text)
+        call = "" if isinstance(member, property | cached_property) else _signature(function, 1)
+        if text := " ".join((inspect.getdoc(function) or "").split()):
+            yield f"- `{name}{call}`: {text}"
+        else:
+            plain.append(f"`{name}{call}`")
+    if plain:
+        yield f"- {', '.join(plain)}"
 
 
 def _entry(name: str, item: Any, callable_by_users: bool = True) -> str:
-    parameters = inspect.signature(item).parameters.values() if callable_by_users else ()
-    call = inspect.Signature([p.replace(annotation=p.empty) for p in parameters]) if callable_by_users else ""
-    text = re.sub(r"^(\w[\w, ]*?) {2,}", r"- `\1`: ", inspect.getdoc(item) or "", flags=re.MULTILINE)
+    call = f"`{name}{_signature(item)}`" if callable_by_users else ""
+    text = _markdown(inspect.getdoc(item) or "")
     text = text.partition("\n\n")[0] if item is Distribution else text  # the rest is for those who write one
-    members = "\n".join(_members(item)) if inspect.isclass(item) and Distribution not in item.__mro__[1:] else ""
-    return "\n\n".join(filter(None, [f"### `{name}{call}`", text, members]))
+    has_members = inspect.isclass(item) and not {Distribution, Solver} & set(item.__mro__[1:])
+    members = "\n".join(_members(item)) if has_members else ""
+    return "\n\n".join(filter(None, [f"### `{name}`", call, text, members and f"Members:\n\n{members}"]))
 
 
 def api_page() -> str:
@@ -236,7 +264,7 @@ def api_page() -> str:
         "later release. All else is internal."
     )
     body = [f"## {title}\n\n" + "\n\n".join(entries) for title, entries in sections.items()]
-    return "\n\n".join([f"{GENERATED}\n# API reference", introduction, *body]) + "\n"
+    return "\n\n".join([f"{GENERATED}\n# API reference", introduction, SHARED, *body]) + "\n"
 
 
 PAGES = {"operations.md": operations_page, "api.md": api_page}

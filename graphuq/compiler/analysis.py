@@ -27,7 +27,7 @@ MOST_ROWS = 24
 
 
 def analyze(model: Model, level: Level = 4, *, structure: Structure = "auto") -> "Analysis":
-    """Trace a model and plan a study of it at this level, without evaluating it or designing any rule."""
+    """Trace a model and plan `nipc` at this `level` and `structure`, without running the model or designing a rule."""
     return Analysis(model, level, structure)
 
 
@@ -84,7 +84,7 @@ class Analysis(display.Displayed):
         return draw_stages(stage_graph(uses_of(*self._plan), self._space.names), self._title, ax)
 
     def plot_emulation(self, stage: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
-        """Draw the runs that `emulate` would make of a stage, by default the first, among a sample of its arguments."""
+        """Draw the runs that `emulate` would make of a `stage`, by default the first, among its arguments' values."""
         return self._savings.plot(stage, ax)
 
     @cached_property

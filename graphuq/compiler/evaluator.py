@@ -40,8 +40,11 @@ def compile(
 ) -> "Evaluator":
     """Trace a model and return its Evaluator. Code is generated when it is first needed.
 
-    `backend` is "numpy", "native", or "auto", which compiles the stages whose work repays it.
-    Solvers run on the `executor` or on so many local `workers`, and their results are kept in the `store`.
+    backend   "numpy", "native", or "auto", which compiles a stage to native code if that saves time overall.
+    threads   The threads of native code. By default, one for each core that the process may use.
+    executor  A concurrent.futures.Executor or a Dask client, on which solvers run.
+    workers   Instead, the number of local processes on which they run.
+    store     The path of a SQLite file in which solvers' results are saved, and from which they are reused.
     """
     return Evaluator(model, ExecutionOptions(backend, threads, executor, workers, store))
 
@@ -92,7 +95,7 @@ class Evaluator:
         return [np.require(array, requirements="W").reshape(shape + output.shape)[()] for array, output in pairs]
 
     def gradient(self, /, **columns: Any) -> Any:
-        """Return the derivatives at scattered points, by output and then by input, each shaped as a call's values.
+        """Return the derivatives at the points in `columns`, by output and then by input, shaped as a call's values.
 
         The inputs are the continuous uncertain ones, and the fixed floats. Where a value is NaN, so is its derivative.
         """
@@ -120,7 +123,7 @@ class Evaluator:
         return unflatten(outputs, by_output)
 
     def on_grid(self, rule: Rule) -> Any:
-        """Evaluate on a rule, with one leading axis per group. An axis that an output ignores is a read-only repeat."""
+        """Evaluate on a `rule`, with one leading axis per group. An axis that an output ignores is a read-only view."""
         engine = self._engine
         if not isinstance(rule, Rule):
             raise InputError(

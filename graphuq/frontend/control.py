@@ -26,10 +26,12 @@ mocking_odes: ContextVar[bool] = ContextVar("mocking_odes", default=False)
 
 
 def scan(step: Callable[[Any, Any], tuple[Any, Any]], state: Any, xs: Any = None, length: int | None = None) -> Any:
-    """Run `state, y = step(state, x)` for each row x of `xs`, and return the last state and the stacked y.
+    """Loop over `state, y = step(state, x)`, tracing the step once. Return the last state and the stacked y.
 
-    The state, xs and y may be tuples, dicts or dataclasses; y may be None.
-    Without xs, give the number of steps as `length`.
+    step    A function of the state and one row x. It returns the new state and an output y, which may be None.
+    state   The initial state. Like xs and y, it is a number, an array, or a tuple, dict or dataclass of them.
+    xs      The values of x, a row for each step.
+    length  The number of steps, if there is no xs.
     """
     step = as_body(step)
     streams, rows_structure = trees.flatten(xs, trees.is_list_of_numbers)
@@ -69,9 +71,9 @@ def scan(step: Callable[[Any, Any], tuple[Any, Any]], state: Any, xs: Any = None
 def while_loop(
     condition: Callable[[Any], Any], body: Callable[[Any], Any], state: Any, *, max_steps: int = 100_000
 ) -> Any:
-    """Run `state = body(state)` while `condition(state)`, and return the last state.
+    """Starting from `state`, apply `body` to it while `condition` of it is true, and return the last state.
 
-    Each point stops on its own. Points that still run after `max_steps` are reported in a ConvergenceError.
+    Each point stops on its own. Points that still run after `max_steps` raise a ConvergenceError.
     """
     state, running = repeat(as_body(condition), as_body(body), state, max_steps)
     remedy = "Check the condition, or raise max_steps."

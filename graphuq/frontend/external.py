@@ -67,25 +67,26 @@ def external(
     step: float = STEP,
     isolate: bool | None = None,
 ) -> Any:
-    """Make a Python callable, a Command, a UMBridge or an Offline solver an opaque node. Also a decorator.
+    """Mark a solver, which is run once for each distinct set of arguments and never traced. Also a decorator.
 
-    A study calls it once for each distinct tuple of arguments.
-
-    cost        Seconds per call. If it is left out and it matters, it is measured.
-    shape       That of the result; a dict or a list of shapes for several outputs.
-    vectorized  Floats and arrays of floats arrive with a leading axis of points.
-    retries     How often a failed run is repeated.
-    integers    Names of arguments that arrive as integers. A run fails if one of them is not whole.
+    function       A Python callable, a Command, a UMBridge or an Offline solver.
+    cost           Seconds per call. If it is left out and it matters, it is measured.
+    shape          The shape of the result; a dict or a list of shapes for several outputs.
+    vectorized     Floats and arrays of floats arrive with a leading axis of points, which the results need too.
+    name           Its name in messages and counts.
+    retries        How often a failed run is repeated.
+    version        A label. Change it to stop using the stored results.
+    watch          Files that the solver reads. A change to their contents has the same effect.
+    identity       The key of its stored results, in place of the one that graphuq derives. You must keep it unique.
+    random         Equal arguments give different results, so every point of a sample gets its own run.
+    integers       Names of arguments that arrive as integers. A run fails if one of them is not whole.
     failure_value  A result, such as -1, by which the solver says that it failed; or a list of them.
-    gradient    A function of the same arguments that returns the derivative by each float or array of floats among
-                them, in a tuple if they are several. Each has the shape of the result, followed by the argument's.
-                True asks a UM-Bridge server.
-    step        Without a gradient, derivatives are central differences with this relative step.
-    isolate     Whether, on Dask, a Python solver runs in a child process of the worker. By default it moves there
-                only if it holds the GIL until Dask kills the worker.
-    version, watch  A label, and files whose contents count, that join the identity under which results are stored.
-    identity    Replaces the identity that graphuq derives. Keeping it apart from other solvers' is then up to you.
-    random      Equal arguments give different results, so every point of a sample gets a run of its own.
+    gradient       A function of the same arguments that returns the derivative with respect to each float or array of
+                   floats among them, in a tuple if there are several. Each has the shape of the result, followed by the
+                   argument's. True asks a UM-Bridge server.
+    step           Without a gradient, derivatives are central differences with this relative step.
+    isolate        Whether, on Dask, a Python solver runs in a child process of the worker. By default it moves there
+                   only if it holds the GIL until Dask kills the worker.
     """
     if cost is not None and not (isinstance(cost, Real) and 0 < cost < math.inf):
         raise InputError(f"An external's cost is the seconds per call, a positive number, not {cost!r}.")

@@ -22,10 +22,12 @@ from graphuq.ir.loops import Carry, close_loop
 def solve(
     residual: Callable[[Any], Any], guess: Any, *, rtol: float = 1e-10, atol: float = 0.0, max_steps: int = 100
 ) -> Any:
-    """Return x with residual(x) = 0, by Newton's method with a line search.
+    """Return x with residual(x) = 0, by Newton's method. Points that do not converge raise a ConvergenceError.
 
-    The guess is a number, an array, or a tuple, dict or dataclass of them. The iteration ends when a full step
-    changes no unknown by more than rtol * |x| + atol. Points where it does not are reported in a ConvergenceError.
+    residual    A function of x, with as many equations as unknowns.
+    guess       The starting value: a number, an array, or a tuple, dict or dataclass of them.
+    rtol, atol  It stops when a full step changes no unknown by more than rtol * |x| + atol.
+    max_steps   The most Newton steps, each with a line search.
     """
     _check_tolerances(rtol, atol)
     unknowns, residual = _Unknowns(guess), as_body(residual)
@@ -51,10 +53,13 @@ def fixed_point(
     max_steps: int = 1000,
     damping: float = 1.0,
 ) -> Any:
-    """Return x with update(x) = x, by iterating from the guess; each step goes `damping` of the way.
+    """Return x with update(x) = x, by iteration. Points that do not converge raise a ConvergenceError.
 
-    The guess is a number, an array, or a tuple, dict or dataclass of them. The iteration ends when an update
-    changes no unknown by more than rtol * |x| + atol. Points where it does not are reported in a ConvergenceError.
+    update      The function to iterate.
+    guess       The starting value: a number, an array, or a tuple, dict or dataclass of them.
+    rtol, atol  It stops when no unknown changes by more than rtol * |x| + atol.
+    max_steps   The most iterations.
+    damping     The share of each update that is applied.
     """
     _check_tolerances(rtol, atol)
     if not isinstance(damping, Real) or not 0 < damping <= 1:

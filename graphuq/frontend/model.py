@@ -29,10 +29,12 @@ REMEMBERED_TRACES = 8
 
 
 class Model(display.Displayed):
-    """A function of keywords, and for each a distribution, a list of distributions or a fixed value.
+    """A function with uncertain inputs.
 
-    `correlation` maps pairs of inputs to the correlation of their Gaussian copula. What cannot be traced runs as a
-    solver, with a warning; with `strict`, it is refused.
+    function     A pure function of one point, called with keywords. It returns a number, an array, or a dict of them.
+    inputs       For each of its arguments, by name: a distribution, a list of distributions, or a fixed value.
+    correlation  The correlations of a Gaussian copula, by pair of inputs: {("a", "b"): 0.6}.
+    strict       Raise a TraceError for code that cannot be traced. By default it runs as a solver, with a warning.
     """
 
     def __init__(
@@ -66,7 +68,7 @@ class Model(display.Displayed):
         return self.function(*arguments, **{k: v for k, v in self._space.fixed.items() if k not in given} | keywords)
 
     def with_inputs(self, /, **changes: Any) -> "Model":
-        """Return a variant with other distributions or fixed values. It shares traces and compiled code.
+        """Return a variant in which `changes` replace those inputs. It shares traces and compiled code.
 
         `correlation=` replaces all the model's correlations.
         """
@@ -85,7 +87,10 @@ class Model(display.Displayed):
     def from_sympy(
         cls, expressions: Any, inputs: Mapping[Any, Any], *, correlation: Correlation | None = None
     ) -> "Model":
-        """Build a model from an expression, a list or matrix of them, or a dict. Symbols are matched by name."""
+        """Build a model from SymPy `expressions`: one, a list, a matrix or a dict.
+
+        `inputs` and `correlation` are as for a Model. Inputs are matched to symbols by name.
+        """
         named = {str(symbol): value for symbol, value in inputs.items()}
         return cls(symbolic.function_of(expressions, list(named)), named, correlation=correlation)
 
@@ -115,7 +120,7 @@ def _rebuild(
 
 
 def model(function: None = None, /, **inputs: Any) -> Callable[[Callable[..., Any]], Model]:
-    """Decorate a function as a Model. `correlation={("a", "b"): 0.6}` correlates inputs."""
+    """Decorate a `function` as a Model. The keywords are its `inputs`, and may include `correlation=`."""
     if function is not None:
         raise InputError("@model needs the inputs, by keyword: @model(speed=Normal(100, 10)). Or use Model(f, inputs).")
     given = inputs.get("correlation")

@@ -42,12 +42,18 @@ def ode(
     atol: Any = None,
     max_steps: int = 100_000,
 ) -> Any:
-    """Integrate d(state)/dt = rates(time, state) from `times[0]`, and return the states at `times`, a row each.
+    """Integrate d(state)/dt = rates(time, state), and return the state at each of the times, a row each.
 
-    The state is a number, a list, tuple or array of numbers, or a dict, named tuple or dataclass of those. Each point
-    takes its own steps, which keep each state's local error below rtol * |state| + atol. By default `atol` follows
-    each state's own peak; it may be a number, or be laid out like the state. Set `stiff` if the time scales differ
-    widely. Points that cannot advance, or need more than `max_steps` steps, are reported in a ConvergenceError.
+    Each point takes its own steps. Points that cannot finish raise a ConvergenceError.
+
+    rates       A function of the time and the state. It returns the derivatives, laid out like the state.
+    state       The value at the first time: a number, a list, tuple or array, or a dict, named tuple or dataclass of
+                those.
+    times       The times of the results, starting with the initial one.
+    stiff       Use an implicit method, for time scales that differ widely.
+    rtol, atol  Each state's error in a step stays below rtol * |state| + atol. `atol` is a number, or is laid out like
+                the state. By default it is 1e-6 * rtol of each state's peak so far.
+    max_steps   The most steps, besides those that end at one of the times.
     """
     _check_rates(rates)
     layout, times = _Layout(state), _checked_times(times)

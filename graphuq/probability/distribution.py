@@ -96,15 +96,15 @@ class Distribution(ABC):
         return math.inf
 
     def cdf(self, x: ArrayLike) -> Any:
-        """Return the probability of a value no greater than x."""
+        """Return the probability of a value no greater than `x`."""
         return elementwise(self._cdf, x)
 
     def pdf(self, x: ArrayLike) -> Any:
-        """Return the density at x or, for a discrete distribution, the probability of x."""
+        """Return the density at `x` or, for a discrete distribution, the probability of `x`."""
         return elementwise(self._pdf, x)
 
     def ppf(self, p: ArrayLike) -> Any:
-        """Return the quantile: the least x with cdf(x) >= p."""
+        """Return the quantile at probability `p`: the least x with cdf(x) >= p."""
         probabilities = np.asarray(p, dtype=float)
         outside = probabilities[~((probabilities >= 0) & (probabilities <= 1))]
         if outside.size:
@@ -141,7 +141,7 @@ class Distribution(ABC):
         return elementwise(self._to_normal, x)
 
     def truncated(self, lower: float | None = None, upper: float | None = None) -> "Distribution":
-        """Return this distribution on the condition that lower <= x <= upper."""
+        """Return this distribution restricted to between `lower` and `upper`. Either may be None."""
         return Distribution._truncated_class(self, lower, upper)
 
     @abstractmethod

@@ -9,7 +9,7 @@ from graphuq.errors import InputError
 
 
 class Fidelity:
-    """The values of a discretisation parameter, from coarse to fine. Methods with a single fidelity take the finest.
+    """The `values` of a discretisation parameter, from coarse to fine. Single-fidelity methods take the finest.
 
     The model gets a plain Python value, so it can size arrays and loops with it.
     """

@@ -19,7 +19,7 @@ def _delegated(name: str) -> Any:
 
 
 class Truncated(Distribution):
-    """A distribution, ours or SciPy's, on the condition that lower <= x <= upper. Either bound may be None."""
+    """A `distribution` of graphuq or SciPy, restricted to between `lower` and `upper`. Either bound may be None."""
 
     distribution: Distribution
     lower: float

@@ -111,7 +111,7 @@ class Rule:
         enforce("memory", 8 * columns * self.size, need, "Use nipc, which does not list them")
 
     def plot(self, x: str | None = None, y: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
-        """Draw the points in two inputs, by default the first two, each with an area that shows its weight.
+        """Draw the points in the inputs `x` and `y`, by default the first two, with areas that show their weights.
 
         Points that differ only in other inputs are drawn as one. A single input is drawn against its weights.
         """
@@ -147,10 +147,11 @@ def parts_of(rule: Rule) -> tuple[Groups, list[Axis]]:
 
 
 def rule(inputs: Mapping[str, Any], level: Level, structure: Structure = "full") -> Rule:
-    """Return a rule of level k, which is exact for polynomials of total degree 2k - 1.
+    """Return a quadrature rule.
 
-    `structure` is "full" (the Gauss grid), "designed" (one rule for all inputs) or a list of lists of names.
-    A dict gives a level per input, and a group takes the highest of its members'. Fixed inputs are passed over.
+    inputs     Distributions by name, such as a model's `inputs`. Fixed values are ignored.
+    level      Level k is exact for total degree 2k - 1. A dict gives one per input, and a group takes its highest.
+    structure  "full" (the Gauss grid), "designed" (one rule for all inputs) or a list of groups of names.
     """
     space = Space(inputs)
     groups = groups_of(space, structure)

@@ -73,10 +73,10 @@ def _plain(value: Any) -> Any:
 
 
 def to_csv(result: ResultFields, path: FilePath, table: str = "statistics", *, smallest: float = SMALLEST) -> None:
-    """Write a table: "statistics", "sobol", "sobol_groups", "coefficients", "history", "fidelities" or "failures".
+    """Write a `table` to `path`. NaN is a blank cell.
 
-    A result of `reliability` has "design_points". NaN is a blank cell. A term is listed if its coefficient is more
-    than `smallest` times the output's std.
+    The table is "statistics", "sobol", "sobol_groups", "coefficients", "history", "fidelities", "failures" or
+    "design_points". Coefficients below `smallest` times the output's std are left out.
     """
     from graphuq.tables import write_table
 
@@ -85,7 +85,7 @@ def to_csv(result: ResultFields, path: FilePath, table: str = "statistics", *, s
 
 
 def to_pandas(result: ResultFields, table: str = "statistics", *, smallest: float = SMALLEST) -> Any:
-    """Return one of the tables of `to_csv` as a DataFrame."""
+    """Return a DataFrame. `table` and `smallest` are as for `to_csv`."""
     try:
         import pandas
     except ImportError:

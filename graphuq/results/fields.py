@@ -289,7 +289,7 @@ class ResultFields:
         return unflatten(self._outputs, [Interval(*(shaped(end, o.shape) for end in ends)) for ends, o in pairs])
 
     def sobol_interaction(self, *names: str | tuple[str, ...]) -> Any:
-        """Return the share of the variance that needs all of these inputs together, and no others."""
+        """Return the Sobol index of the interaction of exactly the inputs with these `names`."""
         units = [unit_named(self._space, name) for name in names]
         if not 0 < len(set(units)) == len(units) <= LARGEST_INTERACTION:
             raise InputError(f"Name from 1 to {LARGEST_INTERACTION} different inputs: sobol_interaction('a', 'b').")
@@ -297,7 +297,7 @@ class ResultFields:
         return self._arranged([e.interaction([self._space.units[unit] for unit in units]) for e in self._expansions])
 
     def coefficient(self, /, **degrees: int) -> Any:
-        """Return the coefficient of the product of the inputs' orthonormal polynomials of these degrees."""
+        """Return the coefficient of the product of orthonormal polynomials with these `degrees`, by input."""
         if not all(isinstance(degree, Integral) and degree >= 0 for degree in degrees.values()):
             raise InputError(f"Degrees are whole numbers from 0 up, not {degrees}.")
         by_position = {position: n for name, n in degrees.items() for position in self._space.positions(name)}
@@ -314,7 +314,7 @@ class ResultFields:
             warn(f"Values of {name!r} lie outside its range {support}, where the surrogate is unfitted.")
 
     def main_effect(self, name: str, values: Any) -> Any:
-        """Return the mean output given that an input has these values, whose shape leads each output's."""
+        """Return the mean output given that the input `name` has these `values`, whose shape leads each output's."""
         expansions, position = self._expansions, scalar_position(self._space, name)
         if (given := tails.as_numbers(values)) is None or not np.isfinite(given).all():
             raise InputError(f"The values of {name!r} must be finite numbers, not {values!r}.")
@@ -324,7 +324,7 @@ class ResultFields:
         return unflatten(self._outputs, [flat.reshape(given.shape + output.shape)[()] for flat, output in pairs])
 
     def surrogate(self, /, **columns: Any) -> Any:
-        """Evaluate the expansion. The columns broadcast together, and their shape leads each output's."""
+        """Evaluate the expansion. The inputs' `columns` broadcast together, and their shape leads each output's."""
         space, surrogates = self._space, self._surrogates
         flat, shape = space.columns(columns)
         for name, column in zip(space.names, flat, strict=True):

@@ -45,7 +45,7 @@ class Section(NamedTuple):
 
 
 def report(result: TailQueries, path: FilePath) -> None:
-    """Write one HTML page with the answer, warnings, tables, plots, cost and settings. It loads nothing else."""
+    """Write one self-contained HTML page to `path`, with the answer, warnings, tables, plots, cost and settings."""
     import jinja2
     from markupsafe import Markup
 

@@ -20,7 +20,7 @@ class Result(TailQueries, Displayed):
     """
 
     def with_inputs(self, /, **changes: Any) -> "Result":
-        """Return the statistics under other input distributions, from the surrogate and with no run of the model."""
+        """Return the statistics with `changes` to the inputs' distributions, from the surrogate and with no new run."""
         return reexpansion.with_inputs(self, changes)
 
     def with_groups(self, groups: Groups) -> "Result":
@@ -35,9 +35,10 @@ class Result(TailQueries, Displayed):
         return result
 
     def interval(self, field: str, confidence: float = 0.95) -> Any:
-        """Return the confidence interval (lower, upper) of "mean", "std", "variance" or a field of Sobol indices.
+        """Return the interval (lower, upper) of a `field` at this `confidence`.
 
-        A result of `reliability` has those of "failure_probability" and "reliability_index".
+        The field is "mean", "std", "variance" or one of Sobol indices; after `reliability`, "failure_probability" or
+        "reliability_index".
         """
         if field in reliability.FIELDS:
             return reliability.interval(self, field, checked_confidence(confidence))
@@ -60,6 +61,6 @@ class Result(TailQueries, Displayed):
 
 
 def load(path: FilePath) -> Result:
-    """Open a result that `Result.save` wrote. It needs neither the model nor its source, and runs no stored code."""
+    """Open the result that `Result.save` wrote to `path`. It needs no model, and runs no stored code."""
     with reading_archive(path) as data:
         return saving.result_from(Result, data)

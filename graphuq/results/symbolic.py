@@ -20,7 +20,7 @@ HIGHEST_EXPANDED = 6  # above this degree, a polynomial's monomials cancel, and 
 
 
 def to_sympy(result: ResultFields, *, smallest: float = SMALLEST) -> Any:
-    """Return the surrogate in symbols named after the inputs, less terms below `smallest` times the spread."""
+    """Return the surrogate in symbols named after the inputs, without terms below `smallest` times the std."""
     import sympy
 
     space, by_output = result._space, listed_terms(result, smallest)

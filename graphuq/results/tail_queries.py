@@ -93,28 +93,31 @@ class TailQueries(ResultFields):
         return unflatten(self._outputs, [tails.with_error(*pair) for pair in shaped])
 
     def quantile(self, p: Any, *, samples: int = SAMPLES, seed: int = 0) -> Any:
-        """Return quantiles, from a sample of the model or surrogate. Each value has its error as `.error`."""
+        """Return the quantiles at probabilities `p`. Each has its error as `.error`."""
         shares, drawn = tails.probabilities(p), self._sample(samples, seed)
         tails.warn_of_thin_tail(shares, drawn[0])
         emulation.warn_of_far_tail(self._details, shares)
         return self._estimates([(*tails.quantile(s, shares), failures.quantile_bounds(s, shares)) for s in drawn])
 
     def cvar(self, p: Any, *, samples: int = SAMPLES, seed: int = 0) -> Any:
-        """Return the conditional value at risk: the mean of the output above its p-quantile."""
+        """Return the conditional value at risk: the mean of the output above its quantile at probability `p`."""
         shares, drawn = tails.probabilities(p), self._sample(samples, seed)
         tails.warn_of_thin_tail(shares, drawn[0])
         emulation.warn_of_far_tail(self._details, shares)
         return self._estimates([tails.cvar(sample, shares) for sample in drawn])
 
     def density(self, x: Any, *, samples: int = SAMPLES, seed: int = 0) -> Any:
-        """Return the output's probability density at x, by a kernel estimate. `.error` leaves out its smoothing."""
+        """Return the output's probability density at `x`, by a kernel estimate. `.error` leaves out its smoothing."""
         if (points := tails.as_numbers(x)) is None:
             raise InputError(f"density takes numbers, not {x!r}.")
         return self._estimates([tails.density(sample, points) for sample in self._sample(samples, seed)])
 
     @by_keyword("probability(above=...) or probability(below=...)")
     def probability(self, *, above: Any = None, below: Any = None, samples: int = SAMPLES, seed: int = 0) -> Any:
-        """Return the probability of above < output < below. A dict gives thresholds for just the outputs it names."""
+        """Return the probability that the output is `above` one threshold and `below` another. Either may be omitted.
+
+        A dict gives thresholds for just the outputs that it names.
+        """
         if all(bound is None or (isinstance(bound, Mapping) and not bound) for bound in (above, below)):
             raise InputError("probability needs a threshold: above=, below= or both.")
         named = {name for bound in (above, below) if isinstance(bound, Mapping) for name in bound}

@@ -40,12 +40,14 @@ class Command(Solver):
     templates  Files to write first, by name: text with such placeholders, or the Path of a file that has it.
     files      Files or folders to copy into the directory as they are.
     output     The file that holds the result; standard output by default.
-    parser     None, if that is nothing but numbers; a regular expression with one group, or a dict of them;
-               a list of a table's columns; or a function of its text.
+    parser     None, if that is nothing but numbers; a regular expression with one group, or a dict of them; a list of a
+               table's columns; or a function of its text.
     timeout    Seconds, after which the program and its children are killed.
-    directory  Where runs' directories are made. That of a failed run stays, and with `keep` all do.
-    env        Variables to set in the program's environment, or with None to unset. Placeholders work in them.
-    newline    Whether output that ends in a number, with no newline, was cut short. By default, other runs tell.
+    directory  Where the runs' directories are made.
+    keep       Keep the directories of successful runs too. Those of failed runs always stay.
+    env        Variables to add to the program's environment; None unsets one. Placeholders work in them.
+    newline    Whether output that ends in a number, with no newline, is a failed run. By default it is if most of the
+               study's runs do not end that way.
     last_row   With a list of columns as the parser, take only their last row, as of a convergence history.
     """
 

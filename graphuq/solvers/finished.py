@@ -16,10 +16,10 @@ from graphuq.tables import write_table
 
 
 def export_runs(store: FilePath, path: FilePath, *, solver: str | None = None) -> int:
-    """Write a solver's finished runs as CSV: an id, its inputs and its outputs. Return their number.
+    """Write a solver's finished runs as CSV: an id, the inputs and the outputs. Return their number.
 
-    If the store has runs of several solvers, `solver` is the name or the identity of one. An existing file is never
-    replaced.
+    path    The file to write, which must not exist.
+    solver  The solver's name or identity, if the store has several.
     """
     with closing(Store(store, create=False)) as opened:
         runs = list(_with_calls(opened, _chosen_identity(opened, solver)))
@@ -43,9 +43,9 @@ def export_runs(store: FilePath, path: FilePath, *, solver: str | None = None) -
 
 
 def drop_runs(store: FilePath, ids: str | Iterable[str]) -> int:
-    """Remove finished runs from a store, by their ids in an export, so that a study makes them again.
+    """Remove the runs with these `ids`, from an export, so that a study makes them again. Return their number.
 
-    Return their number. If an id is unknown, nothing is removed. An offline solver's run is pending again.
+    If an id is unknown, nothing is removed. An offline solver's run becomes pending again.
     """
     listed = list(ids) if isinstance(ids, Iterable) and not isinstance(ids, str) else [ids]
     if not all(isinstance(name, str) for name in listed):

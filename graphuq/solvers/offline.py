@@ -23,7 +23,10 @@ SPREAD_SHARE = 1e-4  # but an input may change by no more than this share of its
 
 
 class Offline(Solver):
-    """A solver that is run by hand. Pass it to `external`; a study then stops at its points with a PendingError."""
+    """A solver that you run by hand, known to the store by its `name`. Pass it to `external`.
+
+    A study then stops with a PendingError, until its points' results are imported.
+    """
 
     usual_seconds = OFFLINE_SECONDS
 
@@ -63,7 +66,8 @@ def has_offline_runs(store: FilePath, solver: str | None) -> bool:
 def export_pending(store: FilePath, path: FilePath, *, solver: str | None = None) -> int:
     """Write an offline solver's pending points as CSV, with empty columns for its outputs. Return their number.
 
-    By default the solver is the one that a study last stopped at. An existing file is never replaced.
+    path    The file to write, which must not exist.
+    solver  The solver's name. By default, the one at which a study last stopped.
     """
     with closing(Store(store, create=False)) as opened:
         pending = [run for run in opened.offline_runs() if run.result is None]
@@ -97,9 +101,11 @@ class Imported:
 
 
 def import_results(store: FilePath, path: FilePath, *, decimal: str | None = None, replace: bool = False) -> Imported:
-    """Read an offline solver's results into the store, matching rows by id. Sound rows are stored; others are named.
+    """Read an offline solver's results into the store, matching rows by id. Invalid rows are listed and skipped.
 
-    `decimal` is "." or "," for a table whose numbers are ambiguous. `replace` lets a row correct a stored result.
+    path     The table of results.
+    decimal  "." or ",", for a table whose numbers are ambiguous.
+    replace  Let a row overwrite a stored result.
     """
     with closing(Store(store, create=False)) as opened:
         runs = opened.offline_runs()

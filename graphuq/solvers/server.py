@@ -24,11 +24,14 @@ SHOWN_CHARACTERS = 300
 
 
 class UMBridge(Solver):
-    """The model `name` on a UM-Bridge server. Pass it to `external`, and call that with positional arguments.
+    """A model on a UM-Bridge server. Pass it to `external`, and call that with positional arguments.
 
-    Their elements, end to end, fill the server's input vectors. Its output vectors, end to end, are the result.
+    They are concatenated to fill the server's input vectors. Its output vectors are concatenated into the result.
 
-    timeout      Seconds that one run may take, not counting its wait for others of the study at the server.
+    url          The server's address.
+    name         The model's name on the server.
+    config       A dict of options that is sent with each run.
+    timeout      Seconds that one run may take, not counting its wait for the study's other runs.
     concurrency  How many runs the server does at once; no more are sent. By default, as many as the executor runs.
     """
 

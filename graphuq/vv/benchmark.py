@@ -30,10 +30,12 @@ class ResultValidation(Displayed):
 
 
 def validate_result(result: Any, benchmark: Any, *, strict: bool = False) -> ResultValidation:
-    """Compare a mean and spread with a benchmark's: each is validated if E = benchmark - result is within U_V.
+    """Compare a mean and std with a benchmark's: each is validated if the difference is within U_V.
 
-    U_V is the root sum of squares of the two 95% uncertainties. Either side is a Result, or a study of this package:
-    measurements are a benchmark through `sample_study`. `strict` takes the smaller, lower bound of U_SD.
+    U_V is the root sum of squares of the two 95% uncertainties.
+
+    result, benchmark  Each is a Result or a study of this package. Pass measurements through `sample_study`.
+    strict  Take the smaller, downward uncertainty of each std.
     """
     first, second = moments_of(result, "result"), moments_of(benchmark, "benchmark")
     layout, (means, stds, of_mean, above, below) = paired_moments(first, second)

@@ -59,10 +59,13 @@ def point_collocation(
     workers: int | None = None,
     store: StorePath = None,
 ) -> Result:
-    """Find an expansion of total `degree` from runs at a few points of a sample, and its statistics exactly.
+    """Fit a chaos expansion to runs at a few points of a sample, and return its exact statistics.
 
-    With one input it passes through degree + 1 runs. With more, `runs` is by default twice the number of terms, and
-    the fit is by least squares. `samples` and `seed` give the sample, as for `metamodel`.
+    degree   The total degree.
+    runs     By default degree + 1 for one input; for more, twice the number of terms, fitted by least squares.
+    samples  The size of the sample from which the points are chosen, as for `metamodel`.
+
+    The execution options are those of `graphuq.compile`.
     """
     degree = whole_number("degree", degree, 1)
     execution = ExecutionOptions(backend, threads, executor, workers, store)

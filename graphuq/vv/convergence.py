@@ -87,14 +87,19 @@ def converge(
     workers: int | None = None,
     store: StorePath = None,
 ) -> Convergence:
-    """Sample a model, and refine N until the uncertainties are small and the last three samples converge.
+    """Sample a model, and enlarge the sample until its uncertainties are small and its last three sizes converge.
 
-    U_EV must be below `rtol` of the mean, U_SD below `std_rtol` of the spread, and U_CDF below `cdf_tol`. The mean
-    and spread must converge in the sense of eq 38b, and so must α unless its family passes the test at all three
-    sizes. `strict=True` drops that exception. `strict=False` also accepts changes within the sampling noise.
+    rtol      The largest uncertainty of the mean, relative to the mean.
+    std_rtol  The largest uncertainty of the std, relative to the std.
+    cdf_tol   The largest uncertainty of the distribution function.
+    strict    True requires the mean, the std and the fitted family's p-value to converge (eq 38b). None exempts the
+              p-value if the family passes at all three sizes. False also accepts changes within the sampling noise.
+    start     About the size of the first sample.
+    budget    The most runs. Each sample contains the one before.
+    sampling  "lhs", "random", or for one input "interior": the probabilities n/(N + 1).
+    families  As for `sample_study`.
 
-    N begins near `start`, and never passes `budget`. Each sample holds the last, so N is also the number of runs.
-    `sampling` is "lhs", "random", or for one input "interior": the probabilities n/(N + 1).
+    The execution options are those of `graphuq.compile`.
     """
     tolerances = Tolerances(rtol, std_rtol, cdf_tol, strict).checked()
     start, budget = whole_number("start", start, 3), None if budget is None else whole_number("budget", budget, 1)

@@ -36,12 +36,15 @@ def fidelity_study(
 ) -> GridStudy:
     """Run a model at each value of one Fidelity input, and make a `grid_study` of the solutions.
 
-    Name the input as `spacing="dt"` if its values are sizes, or as `cells="n"` with `dimensions` if they are counts.
-    If they are neither, give the numbers in its own order: `spacing={"mesh": [0.4, 0.2, 0.1]}`. Any other Fidelity
-    stays at its finest.
+    Any other Fidelity input stays at its finest.
 
-    Uncertain inputs are at their means (a discrete one at its median), or as given in `at`. Arrays there make a
-    study at each point.
+    spacing  The input's name, if its values are sizes. Or its name and sizes: {"mesh": [0.4, 0.2, 0.1]}.
+    cells    Instead, its name if its values are counts.
+    dimensions, order  As for `grid_study`.
+    at       Values of the uncertain inputs. By default, their means (medians, if discrete). Arrays make a study at each
+             point.
+
+    The execution options are those of `graphuq.compile`.
     """
     space = space_of(model)
     name, resolution = _resolution(space, spacing, cells)

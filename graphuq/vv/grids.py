@@ -109,11 +109,13 @@ def _columns(grids: Triplet, place: int) -> dict[str, Column]:
 def grid_study(
     solutions: Any, *, spacing: Any = None, cells: Any = None, dimensions: int | None = None, order: float = 2
 ) -> GridStudy:
-    """Estimate the discretisation error from solutions on three or more grids or time steps.
+    """Estimate the discretisation error from solutions on three or more grids or time steps, in any order.
 
-    `solutions` has a number, an array or a dict for each grid, or is a dict of such lists. The grids may come in any
-    order, since each has its `spacing` (a cell size or a time step), or its count of `cells` over so many
-    `dimensions`. `order` is the scheme's theoretical order of accuracy.
+    solutions   A number, an array or a dict for each grid; or a dict of such lists.
+    spacing     Each grid's cell size or time step.
+    cells       Instead, each grid's number of cells.
+    dimensions  The refined directions that `cells` covers: 3 for all cells of a 3-D grid, 1 for those along an edge.
+    order       The scheme's theoretical order of accuracy.
     """
     return study_of(*rows_of(solutions, "solutions"), spacing, cells, dimensions, order)
 

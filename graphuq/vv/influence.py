@@ -57,9 +57,12 @@ class Influence(Displayed):
 def stochastic_influence(result: Any, solution: Any, *, tolerance: Any, solution_uncertainty: Any = None) -> Influence:
     """Compare a study's mean with the solution at the nominal inputs, on the same grid.
 
-    `solution` is a value with its `solution_uncertainty`, or a grid study; a dict chooses the outputs. That
-    uncertainty is U_SN, or a validation for its U_V. `tolerance` is the largest acceptable U_λ. Both are in the
-    outputs' units, or text such as "2%" of the solution.
+    Uncertainties are in the outputs' units, or text such as "2%" of the solution.
+
+    result     The study.
+    solution   A value or a grid study. A dict chooses the outputs.
+    tolerance  The largest acceptable uncertainty of the difference, U_λ.
+    solution_uncertainty  The solution's U_SN, or a validation for its U_V. By default, the grid study's.
     """
     moments = moments_of(result, "result")
     layout = row_of(solution.solution if isinstance(solution, Triplet) else solution, "solution")[0]

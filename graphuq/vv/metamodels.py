@@ -75,13 +75,18 @@ def metamodel(
     workers: int | None = None,
     store: StorePath = None,
 ) -> Metamodel:
-    """Fit a metamodel to M `runs` at points of a sample, and predict N `samples`: by default, until eq 38 holds.
+    """Fit a metamodel to a few runs at points of a sample, and sample the metamodel.
 
-    `kind` is "polynomial" (of total `degree`, by default 2), "power_law" or "ls_svm" (with `degree` and `gamma`).
-    Three or more sizes for `runs` also test convergence in M, for the runs of the largest.
+    kind      "polynomial", "power_law" or "ls_svm".
+    runs      The number of runs to fit. Three or more numbers also test convergence in it.
+    degree    The total degree of "polynomial" or "ls_svm", by default 2.
+    gamma     The regularisation parameter of "ls_svm", by default 1e6.
+    checks    The number of further runs that measure the fitting error.
+    samples   The number of predictions. By default it grows as in `converge`.
+    fit_rtol  The largest fitting error, relative to the output's size.
+    rtol, std_rtol, cdf_tol, strict, sampling, families  As for `converge`.
 
-    The fitting error comes from `checks` further runs, and must be below `fit_rtol`. The other options are those of
-    `converge`.
+    The execution options are those of `graphuq.compile`.
     """
     tolerances = Tolerances(rtol, std_rtol, cdf_tol, strict).checked()
     checks, fit_rtol = whole_number("checks", checks, 1), tolerance("fit_rtol", fit_rtol)

@@ -81,9 +81,9 @@ def paired_moments(first: Moments, second: Moments) -> tuple[OutputLayout, Array
 
 
 def add_error(result: Any, error: Any) -> Moments:
-    """Return the mean and spread of J + δ, from a study of J and a study of an error δ that is uncorrelated with it.
+    """Return the mean and std of J + δ, from a study of J (`result`) and one of an uncorrelated δ (`error`).
 
-    The two may use different methods and points. What is returned serves wherever this package takes a Result.
+    The two may use different methods and points. The sum serves wherever this package takes a Result.
     """
     moments = moments_of(result, "result"), moments_of(error, "error")
     layout, (mean, std, of_mean, above, below) = paired_moments(*moments)

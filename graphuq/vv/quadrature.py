@@ -51,10 +51,12 @@ def integrate(
     workers: int | None = None,
     store: StorePath = None,
 ) -> Result:
-    """Integrate a model on a grid with so many `points` for each input; a dict gives a number per input.
+    """Integrate a model on a full grid.
 
-    "gauss" is `nipc` on the full grid. "trapezoidal" and "simpson" are equally spaced over a bounded input's range,
-    and otherwise in its normal score. They give the mean and spread alone.
+    points  The number of points for each input. A dict gives one per input.
+    rule    "gauss", which is `nipc`; or "trapezoidal" or "simpson", which give only the moments.
+
+    The execution options are those of `graphuq.compile`.
     """
     if not isinstance(rule, str) or rule not in RULES:
         raise InputError(f"rule is one of {', '.join(map(repr, RULES))}; not {rule!r}.")

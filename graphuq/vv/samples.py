@@ -104,9 +104,9 @@ class SampleStudy(Displayed):
 def sample_study(values: Any, *, families: Sequence[str] | None = None) -> SampleStudy:
     """Return a sample's statistics with their 95% uncertainties, its distribution and its coverage factors.
 
-    `values` has a number, an array or a dict for each run, or is a dict of such lists or a sampled Result. `families`
-    are those to test, the preferred first: by default normal, uniform, exponential, lognormal, gamma, gumbel, weibull,
-    shifted gamma and beta; and none for outputs of over 50 components.
+    values    A number, an array or a dict for each run; a dict of such lists; or a sampled Result.
+    families  The distributions to test, the preferred first. By default normal, uniform, exponential, lognormal, gamma,
+              gumbel, weibull, shifted gamma and beta; and none for outputs of over 50 components.
     """
     result = getattr(values, "result", values)  # of `converge` or `metamodel`
     layout, rows = _runs_of(result) if isinstance(result, Result) else rows_of(values, "values")

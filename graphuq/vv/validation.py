@@ -60,7 +60,7 @@ def compared(layout: OutputLayout, value: Array, reference: Array, uncertainty: 
 
 
 def numerical_uncertainty(*, grid: Any = None, time: Any = None, iterative: Any = None) -> Any:
-    """Return U_SN, the root sum of squares of the grid, time-step and iterative uncertainties.
+    """Return U_SN, the root sum of squares of the `grid`, `time` and `iterative` uncertainties.
 
     Each is a study, or a number, array or dict in the outputs' units. Beside a study, "0.1%" is of its solution.
     """
@@ -100,8 +100,12 @@ def solution_and_uncertainty(layout: OutputLayout, simulation: Any, uncertainty:
 def validate(simulation: Any, data: Any, *, data_uncertainty: Any, numerical_uncertainty: Any = None) -> Validation:
     """Compare a simulation S with data D: it is validated if E = D - S is within U_V = √(U_SN² + U_D²).
 
-    `simulation` is a solution with its `numerical_uncertainty`, or a grid study. A dict of `data` chooses the outputs.
-    Uncertainties are 95% half-widths in the outputs' units, or text such as "2.3%": of D for U_D, of S for U_SN.
+    Uncertainties are 95% half-widths in the outputs' units, or text such as "2.3%".
+
+    simulation  A solution, or a grid study.
+    data        The measured values. A dict chooses the outputs.
+    data_uncertainty  U_D. A percentage is of D.
+    numerical_uncertainty  U_SN, by default the grid study's. A percentage is of S.
     """
     layout, measured = row_of(data, "data")
     value, numerical = solution_and_uncertainty(layout, simulation, numerical_uncertainty, "numerical_uncertainty")

@@ -54,7 +54,7 @@ class Emulation(display.Displayed):
         return self.error <= self.rtol
 
     def plot(self, stage: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
-        """Draw a stage's runs among a sample of its arguments. By default it is the first stage."""
+        """Draw the runs of a `stage`, by default the first, among a sample of its arguments."""
         found = chosen_stage({report.name: report for report in self.stages if report.arguments}, stage)
         return draw_runs(found.name, found._labels, found._sample, found._points, ax)
 

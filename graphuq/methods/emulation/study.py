@@ -37,11 +37,14 @@ def emulate(
     workers: int | None = None,
     store: StorePath = None,
 ) -> EmulatedModel:
-    """Return a Model in which each costly stage is a polynomial in that stage's own arguments.
+    """Return a Model in which each expensive stage is replaced by a polynomial in that stage's own arguments.
 
-    Runs are added until the emulators move no output's mean or standard deviation by more than `rtol` of that
-    standard deviation, or until `budget` runs of solvers are spent. Every result on the new model includes their
-    error, and its `emulation` says what was done. The other options are those of `nipc`.
+    Its `emulation` says what was done, and its results include the emulators' error.
+
+    rtol    The emulators' largest effect on an output's mean or standard deviation, over that standard deviation.
+    budget  The most solver runs.
+
+    The execution options are those of `compile`.
     """
     rtol = tolerance("rtol", rtol, SMALLEST_RTOL)
     most = math.inf if budget is None else whole_number("budget", budget, 1)

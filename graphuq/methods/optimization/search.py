@@ -57,15 +57,17 @@ def optimize(
     workers: int | None = None,
     store: StorePath = None,
 ) -> Result:
-    """Choose fixed inputs so that a function of the statistics is least, and return the Result at that `.design`.
+    """Choose fixed inputs to minimise a function of the statistics, and return the Result at that `.design`.
 
     design      The bounds of each input to choose. The search is local, and starts at the model's values.
     minimize    A function of `r`, which has `mean`, `std`, `variance` and `design`: lambda r: r.mean + 2 * r.std.
     subject_to  Such functions that must not be negative. Each returns a number or an array.
-    level       That of the search. By default it is chosen to meet `rtol`, and raised if the check fails.
-    rtol        How closely the statistics at the optimum must agree with those at a higher level, where it is finished.
+    level       The level of `nipc` during the search. By default it is chosen, and raised, to meet `rtol`.
+    rtol        How closely the statistics at the optimum must agree with those at a higher level.
+    max_steps   The most iterations of each run of the optimiser.
+    structure, factorize  As for `nipc`.
 
-    The other arguments are those of `nipc`.
+    The execution options are those of `compile`.
     """
     goals = [minimize, *(subject_to if isinstance(subject_to, list | tuple) else [subject_to])]
     if not all(map(callable, goals)):

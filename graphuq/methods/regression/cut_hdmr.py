@@ -45,17 +45,20 @@ def hdmr(
     workers: int | None = None,
     store: StorePath = None,
 ) -> Result:
-    """Build a surrogate from few runs, as a sum of sparse polynomials of one input and of pairs.
+    """Build a surrogate from few runs, as a sum of sparse polynomials of single inputs and of pairs.
 
-    It stops when the root mean square error at `validation` random points is within `rtol` of the output's standard
-    deviation, or before it would pass `budget` runs: by default 1,000, and 10 more for each input.
+    rtol        The root mean square validation error to reach, over the output's standard deviation.
+    budget      The most runs. By default 1,000, and 10 more for each input.
+    box         Ranges wider than the distributions', for `Result.with_inputs`: {"speed": (80, 120)}. They get a second
+                validation set.
+    noise       The largest error of one run, in the output's units. A dict gives one per output.
+    validation  The number of random runs that measure the error.
+    max_degree  The highest degree of each input, by default 24.
+    threshold   A coefficient or a change below this share of the standard deviation counts as zero. By default it is
+                rtol / √max(inputs, 4).
+    nodes       Use a fixed design: this many values per input, including the anchor, and their grid for each pair.
 
-    `box` gives inputs a wider range than their distributions, for `Result.with_inputs`. `noise` is the largest error
-    of one run, in the output's units; a dict gives one per output. `max_degree` is each input's highest degree. A
-    coefficient or a change below `threshold` times the standard deviation counts as zero. `nodes` fixes the design
-    instead: so many values per input, the anchor among them, and their grid for each pair.
-
-    The other arguments are as for `nipc`.
+    The execution options are those of `compile`.
     """
     execution = ExecutionOptions(backend, threads, executor, workers, store)
     with Engine(model, execution, independent=True).running() as engine:

@@ -44,20 +44,18 @@ def fit_pce(
     skip_failed: bool = False,
     seed: int = 0,
 ) -> Result:
-    """Fit a polynomial chaos expansion to runs that exist.
+    """Fit a polynomial chaos expansion to existing runs.
 
-    `inputs` and `correlation` are as for a Model, or `inputs` is one. `x` maps names to columns. `y` has a row per
-    run, and is an array or a dict of arrays; or it names the columns of `x` that are outputs.
-
-    `degree` is the highest total degree, and by default that with the least leave-one-out error. With `sparse`,
-    terms are chosen by orthogonal matching pursuit; without, all are fitted by least squares. By default the fit is
-    sparse unless a degree is given that the runs can determine.
-
-    With `bayesian`, every term gets a Gaussian prior instead, which suits few runs of a smooth model. If none of the
-    three is given, cross-validation chooses between that and the sparse fit.
-
-    Runs whose output is NaN or infinite are an error, unless `skip_failed`. `seed` divides the runs for
-    cross-validation, and affects the fit only where it tips that choice.
+    inputs, correlation  As for a Model. `inputs` may also be a Model, which is not run.
+    x            The inputs' values: columns by name, or a data frame.
+    y            The outputs: an array with a row per run, a dict of such arrays, or names of columns of `x`.
+    degree       The highest total degree. By default, the one with the least leave-one-out error.
+    sparse       Select terms by orthogonal matching pursuit; if False, fit all by least squares. By default the fit is
+                 sparse, unless a degree is given that the runs can determine.
+    bayesian     Give every term a Gaussian prior instead, which suits few runs of a smooth model. If none of these
+                 three is given, cross-validation chooses between this and the sparse fit.
+    skip_failed  Leave out runs whose output is NaN or infinite, which are otherwise an error.
+    seed         Of the folds of cross-validation. It affects the fit only through that choice.
     """
     if isinstance(inputs, Model) and correlation is not None:
         raise InputError("A Model has its own correlation. Use model.with_inputs(correlation=...).")

@@ -72,11 +72,13 @@ def allocate(
     stds: Sequence[float] | None = None,
     select: bool = True,
 ) -> Allocation:
-    """Plan a multifidelity study without running anything. The first model is the high-fidelity one.
+    """Plan the samples of `mfmc` without running anything. The first model is the high-fidelity one.
 
-    `correlations` are with that model, and `costs` are per run, in the budget's unit. For pick-freeze in d inputs,
-    give budget / (d + 2). `stds` set the weights and the variance, and are 1 by default. Without `select`, every
-    model is used.
+    correlations  Each model's correlation with the first.
+    costs         The cost of one run of each.
+    budget        The total cost. For pick-freeze in d inputs, give budget / (d + 2).
+    stds          The models' standard deviations, 1 by default. They set the weights and the variance.
+    select        Choose the best subset of the models. If False, use them all.
     """
     rhos = checked_correlations(correlations)
     run_costs, budget = numbers("costs", costs, len(rhos)), positive_number("The budget", budget)

@@ -65,21 +65,21 @@ def mfmc(
     workers: int | None = None,
     store: StorePath = None,
 ) -> Result:
-    """Estimate the first model's statistics, with cheap models as control variates. They need only be correlated.
+    """Estimate the first model's statistics by multifidelity Monte Carlo, with cheap models as control variates.
 
-    A cheap model is a Model or a Result with a surrogate. A lone Model stands for itself at each of its fidelities.
+    models     The high-fidelity Model, then cheap Models or Results with a surrogate. A single Model stands for itself
+               at each of its fidelities.
+    budget     The total cost, in the unit of `costs`; without them, in runs of the first model.
+    costs      The cost of one run of each model, or a function of the Fidelity values by keyword. By default they come
+               from the graphs and the solvers' declared or measured times.
+    estimator  "mfmc", or "mlblue", which also uses the correlations among the cheap models.
+    sensitivity, groups  As for `monte_carlo`.
+    pilot      The points at which all models run to find the correlations. They count against the budget, and by
+               default take a tenth of it, from 10 to 500 points.
+    correlations, stds  Known statistics of a scalar output, which replace the pilot. "mlblue" takes the whole
+               correlation matrix.
 
-    `costs` lists the cost of one run of each, or is a function of the Fidelity values, and `budget` is in the same
-    unit. Without it, costs come from the graphs and the solvers' declared or measured times, and the budget is in
-    runs of the first model.
-
-    A `pilot` of that many points finds the correlations. It counts against the budget, and takes a tenth by default.
-    With known `correlations` and `stds`, for models of one scalar output, there is no pilot.
-
-    The `estimator` "mlblue" also uses the correlations among the cheap models, which can gain ten times more. Its
-    known `correlations` are the whole matrix.
-
-    `sensitivity` and `groups` are as for `monte_carlo`, and the other options are those of `nipc`.
+    The execution options are those of `compile`.
     """
     given, budget, seed = listed(models), positive_number("The budget", budget), whole_number("seed", seed, 0)
     check_sensitivity(asked := sensitivity)

@@ -96,10 +96,12 @@ def linearize(
     workers: int | None = None,
     store: StorePath = None,
 ) -> Model:
-    """Return the first-order Taylor expansion of a model, as a Model with the same uncertain inputs.
+    """Return a model's first-order Taylor expansion, as a Model. Its central differences take 2d + 1 runs.
 
-    It is taken at the inputs' means, or at the `nominal` values given, by central differences: 2d + 1 runs.
-    `step` is in standard deviations. Raise it for a solver that is noisy or prints few digits.
+    nominal  The point of the expansion, by input. By default, the means.
+    step     The step, in standard deviations. Raise it for a solver that is noisy or prints few digits.
+
+    The execution options are those of `compile`.
     """
     if isinstance(step, bool) or not isinstance(step, Real) or not 0 < step < math.inf:
         raise InputError(f"step is a positive number of standard deviations, not {step!r}.")
@@ -158,12 +160,13 @@ def uncertainty_factor(
 ) -> Any:
     """Return the factor by which each nominal output must grow to cover its uncertainty (Cataldo et al., 2022).
 
-    By "sampling" it is (|mean| + 2 std) / |nominal|, with its error as `.error`. The statistics are those of a
-    `result` of any method, or else of that many Monte Carlo `samples`.
+    result   A study of the model, by any method. By default a Monte Carlo sample is drawn.
+    method   "sampling" gives (|mean| + 2 std) / |nominal|, with its `.error`. "rss" gives 1 + √Σ(largest change)² /
+             |nominal|, as each input in turn goes to its bounds, or to ±6σ.
+    nominal  The nominal point, by input. By default, the means.
+    samples  The size of that sample.
 
-    By "rss" it is 1 + √Σ(largest change)² / |nominal|, where each input in turn goes to its bounds, or to ±6σ.
-
-    The nominal point has the inputs' means, or the `nominal` values given.
+    The execution options are those of `compile`.
     """
     if method not in ("sampling", "rss"):
         raise InputError(f"method is 'sampling' or 'rss', not {method!r}.")

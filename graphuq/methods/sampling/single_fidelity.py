@@ -41,20 +41,20 @@ def monte_carlo(
     workers: int | None = None,
     store: StorePath = None,
 ) -> Result:
-    """Estimate a model's statistics from a number of `samples`, with standard errors and confidence intervals.
+    """Estimate a model's statistics by sampling, with standard errors and confidence intervals.
 
-    `sampling` is "random", "lhs" (Latin hypercube) or "sobol" (scrambled). The last two are drawn in independent
-    `replicates`, whose scatter gives the errors. Each Sobol replicate has a power of two of points, so there may be
-    up to twice as many replicates, and `samples` is rounded down to a whole number of them.
+    samples      The number of points. For "sobol" it is rounded down to whole replicates of a power of two.
+    sampling     "random", "lhs" (Latin hypercube) or "sobol" (scrambled).
+    sensitivity  Adds Sobol indices: "pick_freeze" gives first-order and total ones, for up to d + 2 runs per sample;
+                 "rank" gives first-order ones, with no further run.
+    groups       Adds the indices of groups of inputs, such as {"wing": ["span", "chord"]} or ["a_vector"]. For g groups
+                 it takes up to g + 2 runs per sample.
+    skip_failed  Leave out runs that fail. `result.failures` says where and why, and probabilities and quantiles get
+                 `.bounds` that allow for them.
+    replicates   The number of independent "lhs" or "sobol" samples, whose scatter gives the errors. "sobol" may take up
+                 to twice as many.
 
-    With `skip_failed`, runs that fail are left out. `result.failures` says where they lie and why they failed, and
-    probabilities and quantiles have `.bounds` for whatever those runs would have given.
-
-    `sensitivity` adds Sobol indices: "pick_freeze" gives main and total ones, for up to d + 2 runs per sample;
-    "rank" gives main ones, for no further run. `groups`, such as {"wing": ["span", "chord"]} or ["a_vector"], adds
-    the indices of groups of inputs, for one run per group and sample, and two more.
-
-    The other options are those of `nipc`.
+    The execution options are those of `compile`.
     """
     samples, seed = whole_number("samples", samples, 2), whole_number("seed", seed, 0)
     if whole_number("replicates", replicates, 2) > MOST_REPLICATES:

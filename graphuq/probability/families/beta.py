@@ -14,7 +14,10 @@ from graphuq.probability.parameters import interval, positive
 
 
 class Beta(Bounded):
-    """The distribution whose density is proportional to (x - lower)**(alpha - 1) * (upper - x)**(beta - 1)."""
+    """The beta distribution, with shapes `alpha` and `beta`, between `lower` and `upper`.
+
+    Its density is proportional to `(x - lower)**(alpha - 1) * (upper - x)**(beta - 1)`.
+    """
 
     alpha: float
     beta: float

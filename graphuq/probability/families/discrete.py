@@ -18,7 +18,7 @@ LONGEST_REPR = 12
 
 
 class Discrete(Distribution):
-    """Takes each of `values` with its probability, or all with the same. A dict gives both.
+    """Takes the `values` with their `probabilities`, which are equal by default. A dict gives both.
 
     A rule with a node for each value uses the values themselves, exactly. A smaller rule has nodes between them.
     """
@@ -158,7 +158,7 @@ class Discrete(Distribution):
 
 
 class Empirical(Discrete):
-    """Measured samples, each as likely as any other. Its moments are those of the samples, with divisor n."""
+    """Measured `samples`, each equally likely. Its moments are those of the samples, with divisor n."""
 
     def __init__(self, samples: ArrayLike) -> None:
         self._assign(*np.unique(numbers("Empirical", "samples", samples), return_counts=True))

@@ -19,7 +19,10 @@ LEAST_WEIBULL_SHAPE = 0.012
 
 
 class Weibull(ShapeAndScale, TabulatedDistribution):
-    """The distribution that exceeds x with probability exp(-((x - lower) / scale)**shape)."""
+    """The Weibull distribution with this `shape` and `scale`, starting at `lower`.
+
+    It exceeds x with probability `exp(-((x - lower) / scale)**shape)`.
+    """
 
     traceable = True
     finite_moments = math.inf

@@ -15,7 +15,7 @@ from graphuq.probability.parameters import number, one_form, positive
 
 
 class Gamma(ShapeAndScale):
-    """The gamma distribution, starting at `lower`. Its mean is lower + shape * scale."""
+    """The gamma distribution with this `shape` and `scale`, starting at `lower`. Its mean is lower + shape * scale."""
 
     @by_keyword("Gamma(shape=..., scale=...)")
     def __init__(self, *, shape: float, scale: float, lower: float = 0) -> None:

@@ -49,7 +49,7 @@ class FunctionOfNormal(Distribution):
 
 
 class Normal(FunctionOfNormal):
-    """The normal distribution, by its mean and standard deviation."""
+    """The normal distribution, by its `mean` and its standard deviation `std`."""
 
     support = (-math.inf, math.inf)
 

@@ -12,7 +12,7 @@ from graphuq.probability.parameters import interval
 
 
 class Uniform(Bounded):
-    """The uniform distribution between two bounds."""
+    """The uniform distribution between `lower` and `upper`."""
 
     traceable = True
     germ = UNIFORM

@@ -31,7 +31,7 @@ from graphuq.results.tails import Sample
 
 
 def save(result: ResultFields, path: FilePath) -> None:
-    """Write the whole result, surrogate included, to an .npz file that `graphuq.load` opens without the model."""
+    """Write the whole result, surrogate included, to the .npz file `path`, which `graphuq.load` opens."""
     write_archive(path, data_of(result))
 
 
