@@ -13,6 +13,7 @@ from graphuq.methods.regression.pursuit import preconditioner, sparse_fit
 
 CANDIDATES, DISCRETE_CANDIDATES = 6, 1024  # draws for each point, of which the farthest from the others is taken
 SPARE = 2  # points beyond the number of terms, after which a cut is not sparse
+BATCH_ENDS = 4 ** np.arange(16)  # a pair tests its components in growing batches, until one of them has changed
 
 
 class Cut:
@@ -31,9 +32,13 @@ class Cut:
         self.degrees = np.array([row for row in rows if sum(row) <= max(degree + 1, len(positions) * FEW_ATOMS)])
         self.anchor = np.array([v.unit(v.anchor) for v in self.variables])
         self.points, self.values = np.empty((0, len(positions))), np.empty((0, len(active)))
-        self.misses = np.empty((0, len(active)))  # at each point, of the fit made before it was run
+        self.misses = np.empty((0, len(active)))  # at each point of an axis, of the fit made before it was run
         self.coefficients = np.zeros((len(self.degrees), len(active)))
         self.confirmed = 0  # how many of the latest points the fit predicted, with no change of its coefficients
+        self._is_pair = len(positions) > 1
+        self._steps: list[tuple[Array, Array]] = []  # the targets and the slack of each refit
+        self._taken = np.zeros(len(active), int)  # how many of the steps each component's fit has been through
+        self._order = np.arange(len(active))  # in which components are tested; the latest to change come first
 
     def units(self, points: Array) -> Array:
         return np.column_stack([v.unit(column) for v, column in zip(self.variables, points.T, strict=True)])
@@ -97,23 +102,51 @@ class Cut:
         self.points, self.values = np.vstack([self.points, points]), np.vstack([self.values, values])
 
     def refit(self, targets: Array, slack: Array, threshold: Array) -> None:
-        """Fit the targets. New points confirm the last fit if it predicted them and no coefficient changes."""
-        matrix, earlier, known = self.matrix(self.points), self.coefficients, len(self.misses)
-        targets, weights = targets * self.active, preconditioner(self.units(self.points))
-        misses = np.abs(targets - matrix @ earlier)
-        stale, self.coefficients = misses.max(axis=0, initial=0.0) > slack, earlier.copy()
-        if len(matrix) >= len(self.degrees):
-            fit = least_squares(matrix * weights[:, None], targets[:, stale] * weights[:, None])
-            self.coefficients[:, stale] = fit.coefficients
-        elif stale.any():
-            term_weights = 1 / self.degrees.prod(axis=1)  # a smooth function's coefficients fall with their degree
-            found = sparse_fit(matrix * term_weights, targets[:, stale], slack[stale], weights)
-            self.coefficients[:, stale] = found * term_weights[:, None]
-        self.misses = np.vstack([self.misses, misses[known:]])
-        change = np.abs(np.vstack([misses[known:], self.coefficients - earlier])).max(axis=0)
-        self.confirmed = self.confirmed + len(matrix) - known if np.all(change <= threshold + slack) else 0
+        """Fit the targets. New points confirm the last fit if it predicted them and no coefficient changes.
+
+        One component that changes settles that, so a pair puts off the linear programs of the others.
+        """
+        known, steps = len(self._steps[-1][0]) if self._steps else 0, len(self._steps)
+        self._steps.append((targets := targets * self.active, slack))
+        matrix, weights = self.matrix(self.points), preconditioner(self.units(self.points))
+        self.confirmed += len(matrix) - known
+        for chosen in np.split(self._order, BATCH_ENDS[len(self._order) > BATCH_ENDS] if self._is_pair else []):
+            earlier = self._fitted(chosen, steps, matrix, weights)
+            misses = np.abs(targets[known:, chosen] - matrix[known:] @ earlier)
+            change = np.abs(np.vstack([misses, self._fitted(chosen, steps + 1, matrix, weights) - earlier])).max(axis=0)
+            if not self._is_pair:
+                self.misses = np.vstack([self.misses, misses])
+            if (changed := change > (threshold + slack)[chosen]).any():
+                self.confirmed = 0
+                if self._is_pair:
+                    self._order = np.concatenate([chosen[changed], self._order[~np.isin(self._order, chosen[changed])]])
+                break
         if self.exhausted and not self.confirmed:
             self._lower_degree(matrix * weights[:, None], targets * weights[:, None])
+            self._taken[:] = steps + 1
+
+    def finish(self) -> None:
+        """Fit the components that were put off. Where the budget has ended the search, the last step is enough."""
+        if len(late := np.flatnonzero(self._taken < len(self._steps))):
+            if not self.complete:
+                self._taken[late] = len(self._steps) - 1
+            self._fitted(late, len(self._steps), self.matrix(self.points), preconditioner(self.units(self.points)))
+
+    def _fitted(self, chosen: Array, steps: int, matrix: Array, weights: Array) -> Array:
+        """Take some components through the first steps, and return their coefficients. A fit stays while it holds."""
+        for step in range(self._taken[chosen].min(), steps):
+            (targets, slack), due = self._steps[step], chosen[self._taken[chosen] == step]
+            rows, scales = matrix[: len(targets)], weights[: len(targets)]
+            stale = due[np.abs(targets[:, due] - rows @ self.coefficients[:, due]).max(axis=0) > slack[due]]
+            if len(rows) >= len(self.degrees):
+                fit = least_squares(rows * scales[:, None], targets[:, stale] * scales[:, None])
+                self.coefficients[:, stale] = fit.coefficients
+            elif len(stale):
+                term_weights = 1 / self.degrees.prod(axis=1)  # a smooth function's coefficients fall with their degree
+                found = sparse_fit(rows * term_weights, targets[:, stale], slack[stale], scales)
+                self.coefficients[:, stale] = found * term_weights[:, None]
+            self._taken[due] += 1
+        return self.coefficients[:, chosen]
 
     def _lower_degree(self, matrix: Array, targets: Array) -> None:
         """A near-interpolant of a rough function oscillates, so keep the terms with the least leave-one-out error."""

@@ -43,6 +43,8 @@ def result_of(engine: Engine, search: HdmrSearch, tail: float, given: dict[str, 
         found = found or checks.roughness_diagnostics(check.screening.rough(), search)
         misfit = search.errors[0] * confidence_factor(search.options.validation)
     else:
+        if search.converged and not search.noise.any() and np.all(misfit <= search.options.rtol * moments[1]):
+            found = []  # whatever the search left unfinished, the model itself confirms the tolerance
         found = found or checks.misfit_diagnostics(outputs, misfit, moments[1], search)
     for output, moved, std in zip(outputs, np.split(tails.max(axis=0), ends), np.split(moments[1], ends), strict=True):
         found += checks.tail_diagnostics(output, moved, std, search.options.rtol)

@@ -215,6 +215,8 @@ class HdmrSearch:
         return np.array([np.frombuffer(key) for key in self.known])
 
     def _record(self) -> None:
+        for cut in self.pairs:
+            cut.finish()
         if self.noise.any() and self.cuts:
             self._smooth()
         sums = [self._variation(points) for points in self.checks]
