@@ -77,9 +77,13 @@ def _products(left: list[int], right: list[int]) -> list[int] | None:
 def _merged(operands: list[list[int]]) -> list[int]:
     """A long sum adds one set at a time, so only the shorter operands' sets are compared."""
     kept, *others = sorted(operands, key=len, reverse=True)
+    kept, covered = list(kept), union(kept)
     for mask in {mask for other in others for mask in other}.difference(kept):
-        if not any(mask | other == other for other in kept):
+        if mask and covered and not mask & covered:  # as each element of a vector of inputs is
+            kept.append(mask)
+        elif not any(mask | other == other for other in kept):
             kept = [other for other in kept if mask | other != mask] + [mask]
+        covered |= mask
     return kept
 
 

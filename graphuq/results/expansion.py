@@ -142,7 +142,11 @@ def from_terms(germs: Sequence[Germ], degrees: Array, coefficients: Array) -> Ex
     bases = [Basis((v,), (germs[v],), np.arange(sizes[v])[:, None], sizes[v]) for v in used]
     values = np.column_stack([np.zeros(len(coefficients)), coefficients[:, ~constant]])
     scale = np.where(values.any(axis=1), abs(values).max(axis=1), 1.0)
-    rows, values = np.vstack([np.zeros(len(used), int), degrees[~constant][:, used]]), values / scale[:, None]
+    if len(used) < degrees.shape[1]:
+        degrees = degrees.take(used, axis=1)
+    # With thousands of inputs the degrees are most of a study's memory, so they are not copied needlessly.
+    rows = degrees if np.flatnonzero(constant).tolist() == [0] else np.pad(degrees[~constant], ((1, 0), (0, 0)))
+    values /= scale[:, None]
     return Expansion(
         bases, Terms(rows, values), coefficients[:, constant].sum(axis=1), scale, np.square(values).sum(axis=1)
     )

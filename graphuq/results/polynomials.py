@@ -217,7 +217,7 @@ def hash_form(length: int) -> Array:
 def _hashes(rows: Array, axes: Array) -> Array:
     form = np.zeros(rows.shape[1], np.int64)
     form[axes] = hash_form(len(form))[axes]
-    return rows @ form
+    return np.einsum("ta,a->t", rows, form)  # matmul would first copy narrow integers to wide ones
 
 
 def _cheapest_part(rows: Array, counts: Array, components: int) -> Array:

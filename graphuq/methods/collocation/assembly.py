@@ -21,20 +21,22 @@ NEGLIGIBLE = 1e-9, 1e-5  # of the std: the range of the threshold below which a 
 def statistics_of(interpolant: Interpolant, errors: Array | None) -> list[Statistics]:
     nodes, degrees, found = interpolant.nodes, interpolant.degrees, []
     used = np.flatnonzero(degrees.any(axis=0)).tolist()
-    germs, degrees = [nodes[variable].germ for variable in used], degrees[:, used]
+    germs, highest = [nodes[variable].germ for variable in used], degrees.max(axis=0)
     lower = np.ones(len(degrees), bool)  # the terms that were there before each variable's last level
-    for variable, column in zip(used, degrees.T, strict=True):
-        level = nodes[variable].sizes.index(column.max() + 1)
+    for variable in used:
+        level = nodes[variable].sizes.index(highest[variable] + 1)
         if level > 1 and not nodes[variable].completes(level):
-            lower &= column < nodes[variable].sizes[level - 1]
+            lower &= degrees[:, variable] < nodes[variable].sizes[level - 1]
     for components in interpolant.budget.fidelities.by_output(np.arange(interpolant.width)):
         coefficients = interpolant.coefficients()[:, components]
         std = norms(coefficients[1:])
         least = np.clip(0.0 if errors is None else errors[1, components] / 10, NEGLIGIBLE[0] * std, NEGLIGIBLE[1] * std)
         # Drop terms far below the error: skewness and kurtosis cost the square of the number of terms.
         kept: Any = (abs(coefficients) > least).any(axis=1)
-        now = cache(partial(shape_moments, germs, degrees[kept], coefficients[kept]))
-        before = cache(partial(shape_moments, germs, degrees[kept & lower], coefficients[kept & lower]))
+        now, before = (
+            cache(partial(shape_moments, germs, degrees[terms].take(used, axis=1), coefficients[terms]))
+            for terms in (kept, kept & lower)
+        )
         estimated = None if errors is None else (errors[0, components], errors[1, components])
         found.append(Statistics(interpolant.expansion(coefficients), now, estimated, estimated and before))
     return found

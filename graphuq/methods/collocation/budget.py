@@ -24,6 +24,7 @@ LEAST_SHARE = 1e-3  # of a whole run: the work that the indicator assigns to a p
 LEAST_SECONDS = 1e-5  # the same floor, for a budget in seconds
 MOST_UNBUDGETED = 100_000  # points in a study that has no budget, or whose points are nearly free
 POINT_BYTES, VALUE_COPIES = 500, 5  # rough figures: the bookkeeping of a point, and the copies kept of each value
+BATCH_VALUES = 1 << 24  # of the inputs, at the points that are evaluated together: 134 MB
 
 Request = tuple[Index, Block]  # a fidelity, and the points to evaluate at it
 
@@ -80,7 +81,7 @@ class Budget:
 
     def _affordable(self, requests: Sequence[Request]) -> tuple[list[CostedRequest], int]:
         batch: dict[Request, CostedRequest] = {}
-        committed = self.spent
+        committed, values = self.spent, 0
         for place, request in enumerate(requests):
             if request in self.added_work or request in batch:
                 continue
@@ -88,7 +89,9 @@ class Budget:
             committed += costed.cost * (FORECAST_MARGIN if costed.forecast else 1)
             # Until a run's cost has been measured, commit at most half of the remaining budget.
             cautious = batch and costed.forecast and (committed > (self.spent + self.total) / 2 or not self.points)
-            if cautious or not self._allows(costed, committed):
+            # A solver's batches stay whole, since a product before it may round differently in another.
+            values += 0 if any(stage.solvers for stage, _ in costed.pieces) else costed.size * self.fidelities.variables
+            if cautious or (batch and values > BATCH_VALUES) or not self._allows(costed, committed):
                 return list(batch.values()), place
             batch[request] = costed
             self._charged.update(costed.pieces)

@@ -86,7 +86,7 @@ class Interpolant:
         germs: list = [self.nodes[variable].germ if used[variable] else None for variable in range(self.variables)]
         kept: Any = coefficients.any(axis=1)
         kept[0] = True
-        return from_terms(germs, self.degrees[kept], coefficients[kept].T)
+        return from_terms(germs, self.degrees if kept.all() else self.degrees[kept], coefficients[kept].T)
 
     def extend(self, indices: Sequence[Index]) -> None:
         """Add indices, each listed after its parents, for as long as the budget lasts."""
