@@ -1,25 +1,29 @@
 """Whether stated errors hold, and warnings are deserved: `python -m benchmarks.honesty [first seed] [seeds]`.
 
 A result *misses* if its mean or standard deviation is more than three stated errors from the reference. It is
-*accurate* if it does not miss, and both are within the accuracy that was asked for.
+*accurate* if it does not miss, and both are within the accuracy that was asked for. What `hdmr` is asked for is
+a surrogate, so that must be within it too.
 """
 
+import argparse
 import math
-import sys
 import warnings
-from collections.abc import Callable, Iterable
+from collections import Counter
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import ndtr
 
 import graphuq as gq
-from benchmarks.test_functions import Case, cases
+from benchmarks.test_functions import KINDS, Case, cases
 from benchmarks.timing import show
 
 ERRORS = 3
 ROUGHLY = 0.05  # the accuracy that counts as asked for, where a call has no rtol
 FIRST_REPORTED_SEED = 200  # constants were tuned on seeds below this
 REFINEMENT_SECONDS = 0.3  # so that a study that cannot converge gives up soon
+SURROGATE_POINTS = 20_000
 
 
 def with_fidelities(model: gq.Model) -> gq.Model:
@@ -82,8 +86,7 @@ class Outcome(NamedTuple):
 
 
 def judge(case: Case, method: str, seed: int = 0, opaque: bool = False) -> Outcome:
-    with warnings.catch_warnings(), gq.limits(refinement_seconds=REFINEMENT_SECONDS):
-        warnings.simplefilter("ignore", gq.GraphUQWarning)
+    with warnings.catch_warnings(action="ignore"), gq.limits(refinement_seconds=REFINEMENT_SECONDS):
         try:
             result = METHODS[method].run(as_solver(case.model) if opaque else case.model, seed)
         except gq.GraphUQError as error:
@@ -96,11 +99,24 @@ def judge(case: Case, method: str, seed: int = 0, opaque: bool = False) -> Outco
     scales = np.array([max(abs(reference.mean), reference.std / 10), reference.std])
     errors_off = float(np.max(misses / stated))
     accurate = errors_off <= ERRORS and bool(np.all(misses <= METHODS[method].accuracy * scales))
+    if accurate and result.method == "hdmr":
+        accurate = _misfit(case.model, result) <= METHODS[method].accuracy * reference.std
     return Outcome(case.name, method, list(result.warnings), errors_off, accurate)
 
 
-def outcomes(seeds: Iterable[int], methods: Iterable[str] = METHODS) -> list[Outcome]:
-    return [judge(case, method, seed) for seed, case in enumerate(cases(seeds)) for method in methods]
+def _misfit(model: gq.Model, result: gq.Result) -> float:
+    """Return the root-mean-square error of a surrogate, at random points of its box."""
+    names, matrix = list(model.inputs), np.eye(len(model.inputs))
+    for (first, second), value in (model.correlation or {}).items():
+        matrix[names.index(first), names.index(second)] = matrix[names.index(second), names.index(first)] = value
+    scores = np.random.default_rng(0).multivariate_normal(np.zeros(len(names)), matrix, SURROGATE_POINTS)
+    points = {name: model.inputs[name].ppf(ndtr(column)) for name, column in zip(names, scores.T, strict=True)}
+    inside = np.all(
+        [(low <= points[name]) & (points[name] <= high) for name, (low, high) in result.box.items()], axis=0
+    )
+    points = {name: column[inside] for name, column in points.items()}
+    with warnings.catch_warnings(action="ignore", category=gq.GraphUQWarning):
+        return float(np.sqrt(np.mean(np.square(result.surrogate(**points) - model.function(**points)))))
 
 
 def _share(chosen: int, among: int) -> str:
@@ -117,17 +133,38 @@ def _row(name: str, found: list[Outcome]) -> list[str]:
     ]
 
 
-def seeds_asked_for() -> range:
-    first, count = (*map(int, sys.argv[1:]), *(FIRST_REPORTED_SEED, 6)[len(sys.argv) - 1 :])
-    return range(first, first + count)
+def seeds_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser()
+    parser.add_argument("first", type=int, nargs="?", default=FIRST_REPORTED_SEED, help="the first seed")
+    parser.add_argument("seeds", type=int, nargs="?", default=6, help="how many; each gives 36 models")
+    return parser
 
 
-def show_outcomes(every: list[Outcome]) -> None:
+def seeds_asked_for(parser: argparse.ArgumentParser | None = None) -> range:
+    chosen = (parser or seeds_parser()).parse_args()
+    return range(chosen.first, chosen.first + chosen.seeds)
+
+
+def show_outcomes(every: list[Outcome], remark: str = "") -> None:
     methods = dict.fromkeys(outcome.method for outcome in every)
     rows = [_row(f"`{method}`", [o for o in every if o.method == method]) for method in methods]
     columns = ["Call", "Results without a warning that miss", "Accurate results that warn", "Refused"]
-    show(f"{len({o.case for o in every})} models", columns, [*rows, _row("All", every)])
+    show(f"{len({o.case for o in every})} models{remark}", columns, [*rows, _row("All", every)])
+
+
+def main() -> None:
+    parser = seeds_parser()
+    parser.add_argument("--kinds", nargs="+", choices=KINDS, default=KINDS)
+    parser.add_argument("--calls", nargs="+", default=[""], help="only the calls that begin with one of these")
+    chosen = parser.parse_args()
+    models = cases(seeds_asked_for(parser), chosen.kinds)
+    methods = [method for method in METHODS if method.startswith(tuple(chosen.calls))]
+    for opaque in (False, True):
+        every = [judge(case, method, seed, opaque) for seed, case in enumerate(models) for method in methods]
+        show_outcomes(every, ", each as one solver" * opaque)
+        missed = Counter(o.case.rpartition("-")[0] for o in every if o.silent_miss)
+        print("Misses without a warning:", ", ".join(f"{name} {count}" for name, count in missed.most_common()))
 
 
 if __name__ == "__main__":
-    show_outcomes(outcomes(seeds_asked_for()))
+    main()

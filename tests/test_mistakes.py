@@ -150,9 +150,11 @@ def test_a_sparse_grid_is_not_sure_of_a_worst_stress_that_is_wrong(seed):
         pytest.warns(gq.GraphUQWarning, match="did not converge.*past the budget of 600"),
         pytest.warns(gq.GraphUQWarning, match=r"not be smooth: areas\[\d\] passes through maximum"),
     ):
-        result = gq.sparse_grid(model, rtol=0.01, budget=600, seed=seed)
+        result = gq.sparse_grid(model, rtol=1e-4, budget=600, seed=seed)
     assert not result.settings["converged"]
     assert abs(result.mean - truth) < result.mean_error < 0.02 * truth
+    confirmed = gq.sparse_grid(model, rtol=0.01, budget=600, seed=seed)  # by the model itself, though cut short
+    assert confirmed.settings["converged"] and abs(confirmed.mean - truth) < confirmed.mean_error < 0.01 * truth
 
 
 def test_a_sparse_grid_ends_gently_at_a_failure_at_remote_nodes():

@@ -20,6 +20,7 @@ REACH = 6.5  # normal scores; the 8e-11 of a law beyond them is left out
 NEGLIGIBLE = 1e-6  # a region of less probability draws no warning
 WIDENINGS = 0.6, 1.5  # of the scores' spread. With the second, 4 in 100 points lie beyond a score of 4.5.
 FULLY_WIDENED = 3  # variables. A larger group is widened less, or its weights would vanish.
+MOST_STRATIFIED = 10  # variables. With 50, the std of their maximum was 4 standard errors off.
 TABLE = np.linspace(-REACH, REACH, 261)
 
 
@@ -60,7 +61,12 @@ def check_points(laws: tuple[Distribution, ...], groups: tuple[int, ...], count:
 
 
 def _stratified(generator: "np.random.Generator", shape: tuple[int, ...]) -> Array:
-    """Return a Latin hypercube of normal scores. All checks share one seed, so a chance drift would affect them all."""
+    """Return a Latin hypercube of normal scores. All checks share one seed, so a chance drift would affect them all.
+
+    The variables share their strata's values, whose bias would add up over many of them.
+    """
+    if shape[0] > MOST_STRATIFIED:
+        return generator.standard_normal(shape)
     return generator.permuted(np.broadcast_to(_strata(shape[1]), shape), axis=1)
 
 

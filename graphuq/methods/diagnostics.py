@@ -1,17 +1,25 @@
-"""The diagnostics that methods share: of a missed tolerance, a model that is not smooth, and a random solver."""
+"""The diagnostics that methods share: of a missed tolerance, a model that is not smooth, and of solvers."""
 
 from collections.abc import Sequence
 
-from graphuq.compiler import Engine, calls_of, component_slices
+import numpy as np
+
+from graphuq.compiler import Engine, calls_of, component_slices, solver_variables
 from graphuq.diagnostics import Code, Diagnostic
+from graphuq.display import listing
 from graphuq.errors import EvaluationError
 from graphuq.frontend.program import Output
 from graphuq.ir.graph import Array, Node
 from graphuq.methods.screening import Screening, where
+from graphuq.probability.distribution import Distribution
 from graphuq.results.diagnostics import Stop, StopReason
+from graphuq.results.expansion import ROUNDING, Expansion
 from graphuq.results.statistics import AnyStatistics, Statistics
 
 UNRESOLVED = 0.01  # a jump is unresolved if an input's two highest degrees hold this share of the variance
+LONG_TAIL = 3  # standard deviations. The first nodes of an input reach fewer than two.
+FAINT = 1e-6  # of the variance: an input with a smaller share is never refined, at the usual tolerances
+ONE_SIDED = 0.2, 0.8  # the linear share of a main effect; it is 0.5 to 0.6 if only one of three nodes shows the effect
 
 
 def not_smooth(name: str, node: Node) -> str:
@@ -72,6 +80,38 @@ def unresolved_jumps(screening: Screening, statistics: Sequence[Statistics]) -> 
 def unresolved_jump(name: str, node: Node, label: str, seen: str) -> Diagnostic:
     message = f"{name} passes through {where(node)}, which can jump, and {label} {seen}."
     return Diagnostic(Code.UNRESOLVED_JUMP, f"{message} Its statistics may be far off. Use monte_carlo.")
+
+
+def inactive_arguments(engine: Engine, statistics: Sequence[Statistics]) -> list[Diagnostic]:
+    """Find inputs that may act on a solver only far out in their tails. Refinement never goes there."""
+    space, expansions = engine.space, [found.expansion for found in statistics]
+    tailed = [variable for variable in solver_variables(engine.program) if _has_tail(space.independent[variable])]
+    if not (inactive := [v for v in tailed if all(_is_inactive(expansion, v) for expansion in expansions)]):
+        return []
+    message = (
+        f"A solver gets {listing([space.names[variable] for variable in inactive])}, but its runs show no effect, or "
+        "only a trace at one outer node. An effect past a threshold in the tails would be missing from the result and "
+        "its errors. Check with monte_carlo, or give a fixed value to an input that does not matter."
+    )
+    return [Diagnostic(Code.INACTIVE_INPUT, message)]
+
+
+def _has_tail(law: Distribution) -> bool:
+    return not law.germ.atoms and not max(abs(end - law.mean) for end in law.support) <= LONG_TAIL * law.std
+
+
+def _is_inactive(expansion: Expansion, variable: int) -> bool:
+    total, std = np.nan_to_num(expansion.total([variable])), expansion.std
+    if total.max() > FAINT:
+        return False
+    if (absent := np.sqrt(total) * std <= 64 * ROUNDING * (abs(expansion.mean) + std)).all():
+        return True
+    basis = expansion.bases[axis := expansion.axes_of([variable])[0]]
+    first = (basis.degrees == np.equal(basis.variables, variable)).all(axis=1)
+    with np.errstate(all="ignore"):
+        linear = expansion.coefficients.energy({axis: basis.rows_where(first)}, averaged=True) / expansion.energy
+        linear /= expansion.closed([variable])
+    return bool(np.all(absent | (ONE_SIDED[0] < linear) & (linear < ONE_SIDED[1])))
 
 
 def random_solvers(engine: Engine, statistics: Sequence[AnyStatistics]) -> list[Diagnostic]:

@@ -11,6 +11,7 @@ import graphuq as gq
 from benchmarks import honesty
 from benchmarks.test_functions import cases
 from graphuq import vv
+from graphuq.methods.regression import cuts
 
 N, U = gq.Normal, gq.Uniform
 METHODS = {
@@ -93,6 +94,21 @@ def test_every_method_finds_or_names_a_rare_kink(method, solver):
     assert not says(result, "c takes") and not says(result, "c passes")
 
 
+@pytest.mark.parametrize("method", ["nipc", "sparse_grid", "misc"])
+@pytest.mark.parametrize("excess", [lambda b: np.maximum(b - 3.2, 0), lambda b: special.expit(10 * (b - 3.2))])
+def test_a_threshold_inside_a_solver_that_no_run_reached(method, excess):
+    model = honesty.as_solver(gq.Model(lambda a, b: a + 50 * excess(b), {"a": N(0, 1), "b": N(0, 1)}))
+    result = quietly(method, model)
+    assert says(result, "A solver gets b, but") or (method == "misc" and says(result, "in b"))
+
+
+@pytest.mark.parametrize("method", ["nipc", "sparse_grid"])
+def test_a_faint_effect_on_a_solver_or_none_within_bounds_draws_no_warning(method):
+    inputs = {"a": N(0, 1), "linear": N(0, 1), "even": N(0, 1), "bounded": U(0, 1)}
+    model = gq.Model(lambda a, linear, even, bounded: a + 1e-6 * linear + 1e-6 * even**2, inputs)
+    assert not METHODS[method](honesty.as_solver(model)).warnings
+
+
 def test_converge_does_not_converge_on_a_jump_that_it_has_not_met():
     with pytest.warns(gq.GraphUQWarning, match=r"about 0.0007, x takes greater at test_honest_errors.py"):
         study = vv.converge(gq.Model(lambda x: 1 + 0.01 * x + np.where(x > 3.2, 50, 0), {"x": N(0, 1)}))
@@ -170,6 +186,16 @@ def test_a_stored_study_at_a_root_keeps_its_points_and_says_what_they_miss(store
         result = gq.nipc(model, rtol=1e-2, store=store)
     assert result.cost.external_calls == {"solver": 27}  # as in 0.1.0, whose std is 2% off
     assert holds(result, 0.8, math.sqrt(2 / 3 - 0.64), errors=1.2) and not result.settings["converged"]
+
+
+def test_hdmr_puts_off_the_fits_of_a_rough_pair(monkeypatch):
+    fitted, fit = [], cuts.sparse_fit
+    monkeypatch.setattr(cuts, "sparse_fit", lambda rows, *rest: fitted.append((rows, rest[0])) or fit(rows, *rest))
+    model = gq.Model(lambda a, b: abs(a * b) * np.arange(1, 9), dict.fromkeys("ab", U(-1, 1)))
+    result = quietly(gq.hdmr, model, max_degree=5)
+    widths = [values.shape[1] for rows, values in fitted if rows.shape[1] > 5]
+    assert len(widths) > 5 and set(widths) == {1}
+    assert result.std == pytest.approx(result.std[0] * np.arange(1, 9))
 
 
 def test_hdmr_states_the_misfit_that_ten_runs_underrate():

@@ -38,3 +38,9 @@ def test_the_scatter_within_the_tails_of_an_exponential():
     """Beyond any point it is an exponential again, of variance 1. The lower tail is too narrow to count."""
     with Engine(gq.Model(lambda x: x, {"x": gq.Exponential(mean=1)}), ExecutionOptions()).running() as engine:
         assert OffGridCheck(engine).tail_scatter(0.01)[0, 0] == pytest.approx(np.sqrt(0.01), rel=0.1)
+
+
+def test_the_points_of_many_inputs_share_no_bias():
+    """The largest of 50 normals has the mean 2.24907 and the standard deviation 0.46445."""
+    columns, weights = check_points((gq.Normal(0, 1),) * 50, ((1 << 50) - 1,), 4096)
+    assert moments(np.max(columns, axis=0)[:, None], weights)[:, 0] == pytest.approx([2.24907, 0.46445], abs=0.015)

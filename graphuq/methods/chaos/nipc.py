@@ -14,6 +14,7 @@ from graphuq.methods.chaos.diagnostics import diagnose_refinement, diagnose_stud
 from graphuq.methods.chaos.gradients import fixed_values, gradients_of
 from graphuq.methods.chaos.refinement import LevelRefiner
 from graphuq.methods.chaos.study import Integrator, planning_for
+from graphuq.methods.diagnostics import inactive_arguments
 from graphuq.methods.missed import grid_nodes, unless_named, with_missed
 from graphuq.methods.screening import Screening
 from graphuq.quadrature.rule import Level, Structure, parts_of, variable_levels
@@ -69,7 +70,7 @@ def nipc(
             refined = LevelRefiner(integrator, rtol).refine()
             study, settings = refined.study, {"rtol": rtol, "converged": refined.stopped is None}
             details["history"] = refined.history
-            diagnostics = diagnose_refinement(screening, refined, rtol)
+            diagnostics = diagnose_refinement(screening, refined, rtol) or inactive_arguments(engine, study.statistics)
         if varied:
             fields, found = gradients_of(integrator, study, varied)
             details, diagnostics = details | fields, diagnostics + found

@@ -24,7 +24,7 @@ from graphuq.methods.collocation.diagnostics import diagnose_isotropic, diagnose
 from graphuq.methods.collocation.fidelities import Fidelities, StagedModel, at_fidelity, changed_solvers, described
 from graphuq.methods.collocation.interpolant import Interpolant
 from graphuq.methods.collocation.refinement import STEP_NOISE, GridRefiner
-from graphuq.methods.diagnostics import unresolved_jumps
+from graphuq.methods.diagnostics import inactive_arguments, unresolved_jumps
 from graphuq.methods.missed import unless_named, with_missed
 from graphuq.methods.screening import Screening
 from graphuq.results.diagnostics import ErrorKind
@@ -188,6 +188,8 @@ def _adaptive(method: str, interpolant: Interpolant, goal: Goal) -> GridOutcome:
     stop, errors = refiner.run(), None
     if refiner.started:
         estimate = refiner.final_estimate(stop is not None)
+        if refiner.measured() and goal.rtol and estimate.relative(estimate.errors).max() <= goal.rtol:
+            stop = None
         errors = estimate.errors + estimate.noise_floor / 8 * np.array([estimate.std > estimate.noise_floor])
         errors = np.maximum(errors, refiner.integration_error)
     steps = np.reshape(list(refiner.history.values()), (-1, 2))
@@ -230,6 +232,8 @@ def _result(method: str, interpolant: Interpolant, goal: Goal, outcome: GridOutc
     diagnostics = outcome.diagnostics + unresolved_jumps(Screening(budget.engine), statistics)
     statistics, missed = with_missed(budget.engine, statistics, partial(assembly.nodes_of, interpolant), goal.rtol)
     diagnostics += unless_named(missed, diagnostics)
+    if goal.level is None and all(diagnostic.topic for diagnostic in diagnostics):
+        diagnostics += inactive_arguments(budget.engine, statistics)
     settings |= {"converged": False} if missed and goal.rtol else {}
     found = statistics, ErrorKind.BOUND, settings, diagnostics, headline, details
     fidelities = budget.fidelities
