@@ -1,27 +1,31 @@
-"""`study` on the seeded test functions, beside the quickest single method that meets the same tolerance."""
+"""`study` on the seeded test functions, beside the quickest single method that meets the same tolerance.
 
-import sys
+`python -m benchmarks.automatic [first seed] [seeds]`
+"""
+
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
 
 import graphuq as gq
+from benchmarks.honesty import seeds_asked_for, seeds_parser
 from benchmarks.test_functions import KINDS, Case, cases
 from benchmarks.timing import show
 
 RTOL = 1e-3
+Clock = Callable[[], float]
 
 
-def timed(run: Callable[[], gq.Result]) -> tuple[gq.Result | None, float]:
-    start = time.perf_counter()
+def timed(run: Callable[[], gq.Result], clock: Clock) -> tuple[gq.Result | None, float]:
+    start = clock()
     try:
         result = run()
     except gq.GraphUQError:
         result = None
-    return result, time.perf_counter() - start
+    return result, clock() - start
 
 
 def is_accurate(case: Case, result: gq.Result | None) -> bool:
@@ -31,7 +35,7 @@ def is_accurate(case: Case, result: gq.Result | None) -> bool:
     return bool(abs(result.mean - mean) <= RTOL * max(abs(mean), 0.1 * std) and abs(result.std - std) <= RTOL * std)
 
 
-def best_single(case: Case, most: float) -> float | None:
+def best_single(case: Case, most: float, clock: Clock) -> float | None:
     """Return the least time in which one method, set with hindsight, gives indices and meets the tolerance."""
 
     def fresh() -> gq.Model:
@@ -40,26 +44,31 @@ def best_single(case: Case, most: float) -> float | None:
     times = []
     with gq.limits(refinement_seconds=most / 4, design_seconds=0.05):
         for run in (partial(gq.nipc, rtol=RTOL), partial(gq.sparse_grid, rtol=RTOL, budget=2000)):
-            result, seconds = timed(partial(run, fresh()))
+            result, seconds = timed(partial(run, fresh()), clock)
             times += [seconds] * is_accurate(case, result)
     for power in range(10, 21, 2):
-        result, seconds = timed(partial(gq.monte_carlo, fresh(), 2**power, sampling="sobol", sensitivity="pick_freeze"))
+        run = partial(gq.monte_carlo, fresh(), 2**power, sampling="sobol", sensitivity="pick_freeze")
+        result, seconds = timed(run, clock)
         if is_accurate(case, result) or seconds > min([most, *times]):
             times += [seconds] * is_accurate(case, result)
             break
     return min(times, default=None)
 
 
-def main(seeds: range, compare: bool) -> None:
+def main(seeds: range, kinds: Sequence[str], compare: bool, clock: Clock) -> None:
     warnings.simplefilter("ignore", gq.GraphUQWarning)
     found = []
-    for case in cases(seeds):
-        result, seconds = timed(partial(gq.study, case.model, rtol=RTOL))
+    for case in cases(seeds, kinds):
+        result, seconds = timed(partial(gq.study, case.model, rtol=RTOL), clock)
         accurate, warned = is_accurate(case, result), bool(result and result.warnings)
-        single = best_single(case, max(seconds, 0.2)) if compare else None
+        single = best_single(case, max(seconds, 0.2), clock) if compare else None
+        if not (accurate or warned) or seconds >= 2:
+            print(
+                f"{case.name}: {seconds:.1f} s" + ", off by more than rtol with no warning" * (not (accurate or warned))
+            )
         found.append((case.kind, accurate, warned, seconds, seconds / single if single else np.nan))
     rows = []
-    for kind in (*KINDS, "all"):
+    for kind in (*kinds, "all"):
         accurate, warned, seconds, ratios = np.array([row[1:] for row in found if kind in (row[0], "all")], float).T
         answered = np.logical_or(accurate, warned)
         counts = [len(accurate), accurate.sum(), ((1 - accurate) * warned).sum(), (~answered).sum()]
@@ -70,4 +79,11 @@ def main(seeds: range, compare: bool) -> None:
 
 
 if __name__ == "__main__":
-    main(range(int(sys.argv[1]) if sys.argv[1:] else 6), compare="--alone" not in sys.argv)
+    parser = seeds_parser()
+    parser.add_argument("--kinds", nargs="+", choices=KINDS, default=KINDS)
+    parser.add_argument("--alone", action="store_true", help="do not time the single methods")
+    parser.add_argument("--cpu", action="store_true", help="count the CPU time of all threads, for a busy machine")
+    chosen = parser.parse_args()
+    main(
+        seeds_asked_for(parser), chosen.kinds, not chosen.alone, time.process_time if chosen.cpu else time.perf_counter
+    )

@@ -92,6 +92,34 @@ def test_a_solver_that_jumps_stays_within_its_budget_and_says_why_it_misses(budg
     assert abs(result.sobol_total["a"] - 0.53) < 0.15
 
 
+def test_a_budget_too_small_for_a_grid_still_gives_errors():
+    solver, calls = counted(np.sum)
+    with pytest.warns(gq.GraphUQWarning, match="did not reach"):
+        result = gq.study(gq.Model(lambda x: solver(x), {"x": [UNIT] * 12}), budget=20)
+    assert len(calls) <= 20 and abs(result.mean - 6) < 4 * result.mean_error < 2
+
+
+def test_a_budget_too_small_for_sampling_goes_to_a_grid():
+    result = gq.study(gq.Model(lambda a, b: b * np.exp(a), {"a": NORMAL, "b": UNIT}), budget=40_000)
+    assert_within_errors(result, math.exp(0.5) / 2, math.sqrt(math.e**2 / 3 - math.e / 4))
+
+
+def test_a_sum_too_long_for_a_quick_trial_is_still_factorised():
+    result = gq.study(gq.Model(lambda x: np.exp(x.sum() / 10), {"x": [NORMAL] * 60}), seconds=1)
+    assert "factorises" in result.choice
+    assert_within_errors(result, math.exp(0.3), math.sqrt(math.exp(1.2) - math.exp(0.6)))
+
+
+@pytest.mark.parametrize(("rate", "method"), [(0, "sparse_grid"), (100, "mfmc")])
+def test_an_input_that_shows_no_effect_on_a_solver_is_checked_by_sampling(rate, method):
+    solver = gq.external(
+        lambda x: x[..., 0] + rate * np.maximum(x[..., 1:].sum(axis=-1) - 6, 0), vectorized=True, cost=1
+    )
+    with pytest.warns(gq.GraphUQWarning):
+        result = gq.study(gq.Model(lambda x: solver(x), {"x": [NORMAL] * 10}), budget=4000)
+    assert result.method == method and (result.std > 5 if rate else result.std == pytest.approx(1))
+
+
 def test_fidelities_get_collocation():
     def solver(x, steps):
         return (1 + x / steps) ** steps

@@ -23,6 +23,7 @@ SOBOL_RATE = 0.75  # errors fall as the samples to this power: 1 or more if smoo
 GRID_SHARE = 0.4  # of a costly model's runs, before it is decided whether to go on with the grid
 LEAST_RUNS, LEAST_RUNS_PER_INPUT = 20, 4  # fewer give a grid no estimate of its error
 SAMPLED_RUNS_PER_INPUT = 64  # fewer give no useful indices
+LEAST_INDEX_SAMPLES = 4  # fewer give them no error
 USEFUL_SURROGATE = 0.3  # relative error, up to which it is worth having as a control variate
 HEAVY_TAIL_SAMPLES = 2**18  # a tail that still looks heavy in so many is no rare event that more would resolve
 
@@ -74,13 +75,14 @@ def _with_many_runs(trials: Trials, runs: float, seconds: float, counted: bool) 
     if not counted and len(trials.jumps) < 2:
         chaos = trials.chaos(quick * (ROUGH_CHAOS_SHARE if trials.kinks else CHAOS_SHARE))
     if chaos and chaos.meets(rtol):
-        factorised = chaos.result.settings["factorized"]
-        return chaos, "its output factorises" if factorised else f"it converged on a small grid, {_shape(trials)}"
+        return chaos, _why_chaos(trials, chaos)
     sample = trials.sobol(FIRST_SAMPLES)
     needed = _needed_samples(sample, rtol)
-    if not trials.jumps and not _is_final(sample) and needed * trials.sample_seconds > quick:
-        # Sampling would be slow, so polynomials get as much time as it would take.
-        allowed = min(needed * trials.sample_seconds, seconds / 3) if not trials.kinks else quick / 2
+    if not trials.jumps and not _is_final(sample) and needed > min(quick / trials.sample_seconds, runs / 4):
+        # Sampling would be slow or short of runs, so polynomials get as much time as it would take.
+        allowed = max(0.0 if trials.kinks else min(needed * trials.sample_seconds, seconds / 3), quick / 2)
+        if not (counted or chaos) and (chaos := trials.chaos(allowed * CHAOS_SHARE)) and chaos.meets(rtol):
+            return chaos, _why_chaos(trials, chaos)
         points = allowed / (trials.sample_seconds + SECONDS_PER_GRID_POINT)
         grid = trials.grid(min(points, runs / 2))
         if grid.meets(rtol):
@@ -103,6 +105,11 @@ def _with_many_runs(trials: Trials, runs: float, seconds: float, counted: bool) 
     return trials.with_indices(sample, index_runs), f"{reason}, {_shape(trials)}"
 
 
+def _why_chaos(trials: Trials, chaos: Trial) -> str:
+    factorised = chaos.result.settings["factorized"]
+    return "its output factorises" if factorised else f"it converged on a small grid, {_shape(trials)}"
+
+
 def _needed_samples(sample: Trial, rtol: float) -> float:
     return sample.runs * max(sample.error / rtol, 1) ** (1 / SOBOL_RATE)
 
@@ -113,9 +120,14 @@ def _is_final(sample: Trial) -> bool:
 
 
 def _with_few_runs(trials: Trials, runs: float, seconds: float) -> tuple[Trial, str]:
-    few = f"{format_count(int(runs))} runs are allowed, {_shape(trials)}"
+    few = f"it may do the work of {format_count(int(runs))} runs, {_shape(trials)}"
     if _has_fidelities(trials) and trials.run_seconds >= COSTLY:
-        return trials.collocation(runs * trials.run_seconds), f"it has coarser fidelities, and the work of {few}"
+        return trials.collocation(runs * trials.run_seconds), f"it has coarser fidelities; {few}"
+    if runs <= 2 * trials.inputs:
+        return trials.sobol(runs), f"a grid could not vary every input; {few}"
+    if any(call.settings.random for call in trials.solvers):
+        indices = runs >= LEAST_INDEX_SAMPLES * (trials.inputs + 2)
+        return trials.sobol(runs, indices), f"a solver is random; {few}"
     affordable = seconds / SECONDS_PER_GRID_POINT
     can_sample = (1 - GRID_SHARE) * runs >= SAMPLED_RUNS_PER_INPUT * (trials.inputs + 2)
     grid = trials.grid(min(GRID_SHARE * runs if can_sample else runs, affordable))
@@ -126,10 +138,11 @@ def _with_few_runs(trials: Trials, runs: float, seconds: float) -> tuple[Trial, 
     if grid.trusted and not trials.jumps and grid.error < 1 / left**SOBOL_RATE:
         return trials.grid(min(runs, affordable), resume=grid), few
     if trials.solvers and grid.error < USEFUL_SURROGATE:
-        return trials.controlled(
-            grid, left
-        ), f"a sparse grid converged too slowly, and serves as the cheap model; {few}"
-    return trials.sobol(left, indices=True), f"a sparse grid converged too slowly; {few}"
+        sample = trials.controlled(grid, left)
+        if grid.result.settings["converged"] and sample.trusted and sample.agrees_with(grid):
+            return grid, f"a sample agrees with it; {few}"
+        return sample, f"a sparse grid fell short, and serves as the cheap model; {few}"
+    return trials.sobol(left, indices=True), f"a sparse grid fell short; {few}"
 
 
 def _has_fidelities(trials: Trials) -> bool:

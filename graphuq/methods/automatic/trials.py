@@ -26,11 +26,12 @@ SECONDS_PER_VALUE = 2e-8  # to draw an input or to sum an output
 SECONDS_PER_GRID_POINT = 1e-4  # a sparse grid's bookkeeping
 SECONDS_PER_CALL = 3e-5  # to look up and call a solver
 STANDARD_ERRORS = 2  # a sample meets a tolerance if so many lie within it
+AGREEMENT = 3  # errors, within which two results agree
 DESIGN_SECONDS = 0.05  # only rules that are at hand, or nearly so
 EMULATOR_SHARE, SMALLEST_EMULATOR_RTOL = 0.1, 1e-8  # of the tolerance; a mean near zero is judged by a tenth of the std
 PROBE_LEVEL = 4  # chaos is tried if this level is affordable
 # These say only that more work would help, or concern the inputs. The stated errors still hold.
-BENIGN = {Code.NOT_CONVERGED, Code.NOT_SMOOTH, Code.HEAVY_TAILED_INPUT}
+BENIGN = {Code.NOT_CONVERGED, Code.NOT_SMOOTH, Code.HEAVY_TAILED_INPUT, Code.MODELS_AGREE_EXACTLY}
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,14 @@ class Trial:
 
     def meets(self, rtol: float) -> bool:
         return self.trusted and self.result.settings.get("converged", self.error <= rtol)
+
+    def agrees_with(self, other: "Trial") -> bool:
+        """Tell whether every mean and std is within the errors of the two."""
+        for one, two in zip(self.result._statistics, other.result._statistics, strict=True):
+            allowed = AGREEMENT * np.add(one.errors or 0.0, two.errors or 0.0)
+            if np.any(abs(np.array([one.mean - two.mean, one.std - two.std])) > allowed):
+                return False
+        return True
 
 
 class Trials:
