@@ -20,6 +20,7 @@ SAFETY, LEAST_FACTOR, MOST_FACTOR = 0.9, 0.2, 6.0  # of a step's change, as in H
 FIRST_STEP, LONGEST_STEP = 1e-4, 0.05  # shares of the whole time; a longer step could pass over a smooth pulse
 NEGLIGIBLE = 1e-6  # a state that falls below this share of its peak is judged against that size
 STIFF_STEPS = 200  # at the limit of stability, before the explicit pair gives up; a brief stiff phase takes fewer
+FADING = 0.9  # of that count, at any other step: a step at the limit is often followed by a shorter one
 BISECTIONS = 64  # enough to reach neighbouring floats, except at time 0
 TIME_DIFFERENCE = 1e-5  # of a step; it keeps both truncation and rounding near 1e-11 of the step's change
 MOCK_STEPS = 8
@@ -108,10 +109,8 @@ class Integrator:
         at = Interval(now.time, stop, now.state, now.rates)
         trial = self._step(system, at, now.peak)
 
-        peak, from_zero = (
-            np.maximum(now.peak, abs(trial.state)),
-            now.from_zero | (np.maximum(now.peak, abs(at.state)) == 0),
-        )
+        peak = np.maximum(now.peak, abs(trial.state))
+        from_zero = now.from_zero | (np.maximum(now.peak, abs(now.state)) == 0)
         tolerance = self._tolerance(at, trial, now.peak, peak, from_zero)
         ratio = np.max(abs(trial.error) / tolerance)
         shifted = np.False_
@@ -125,30 +124,37 @@ class Integrator:
         finite = np.isfinite(ratio + np.sum(trial.state) + np.sum(trial.rates))
         accepted = finite & ((ratio <= 1) | jumps)
 
-        factor = np.where(finite, SAFETY * np.maximum(ratio, EPSILON) ** (-1 / self._order), 0.0)
-        factor = np.minimum(np.maximum(factor, LEAST_FACTOR), np.where(now.rejected, 1.0, MOST_FACTOR))
         is_cut = stop != proposed  # by an output time or a jump, which says nothing against the longer step
-        share = factor * np.where(is_cut, (stop - now.time) / span, now.share)
+        share = self._factor(np.where(finite, ratio, math.inf), now.rejected)
+        share = share * np.where(is_cut, (stop - now.time) / span, now.share)
         share = np.where(accepted & is_cut, np.fmax(share, now.share), share)
         share = np.where(now.share == 0, FIRST_STEP, np.fmin(share, LONGEST_STEP))
         share = np.where(accepted & shifted, 0.0, share)
 
-        time = np.where(accepted, stop, now.time)
+        tried = (
+            stop,
+            trial.state,
+            trial.rates,
+            peak,
+            np.where(trial.stiff & ~is_cut, now.stiff_count + 1, FADING * now.stiff_count),
+        )
+        earlier = now.time, now.state, now.rates, now.peak, now.stiff_count
+        time, state, rates, peak, stiff_count = (np.where(accepted, *pair) for pair in zip(tried, earlier, strict=True))
         arrived = accepted & (stop == end)
         count = now.count + np.where(arrived, 0.0, 1.0)
-        stiff_count = now.stiff_count + np.where(
-            accepted, np.where(trial.stiff & ~is_cut, 1.0, -0.1 * now.stiff_count), 0.0
-        )
+
         stalled = ~accepted & ((now.share == 0) | ~(abs(share * span) > 2 * EPSILON * abs(time) + TINY))
         stiff = (stiff_count >= STIFF_STEPS) & ((last - time) / span > share * (self.max_steps - count))
         reasons = stalled, stiff & ~stalled, (count >= self.max_steps) & ~(stalled | stiff)
-        failures = Failures(*(np.where(reason, np.fmax(time, -math.inf), np.nan) for reason in reasons))
-        kept = zip((trial.state, trial.rates, peak), (now.state, now.rates, now.peak), strict=True)
-        state, rates, peak = (np.where(accepted, new, old) for new, old in kept)
-        going = ~arrived & _none(failures)
-        return _Progress(
-            time[()], state, rates, peak, from_zero, barrier, share, count, stiff_count, ~accepted, going, failures
-        )
+        reached = np.fmax(time, -math.inf)  # NaN would read as no failure
+        failures = Failures(*(np.where(reason, reached, np.nan) for reason in reasons))
+        control = share, count, stiff_count, ~accepted, ~arrived & _none(failures), failures
+        return _Progress(time[()], state, rates, peak, from_zero, barrier, *control)
+
+    def _factor(self, ratio: Any, after_rejection: Any) -> Any:
+        """Return the change of a step whose error is this ratio of its tolerance."""
+        factor = SAFETY * np.maximum(ratio, EPSILON) ** (-1 / self._order)
+        return np.minimum(np.maximum(factor, LEAST_FACTOR), np.where(after_rejection, 1.0, MOST_FACTOR))
 
     def _step(self, system: System, at: Interval, peak: Any) -> Trial:
         if not self.stiff:
