@@ -130,7 +130,7 @@ class _Search:
         self.problem, self.levels, self.steps = problem, levels, steps
         self.best = start = problem.at(problem.box.start, levels)
         # Where a variable has no slope, as at a maximum or a saddle, the optimiser would never move it.
-        self.flat = ~start.jacobian.any(axis=0)
+        self.flat: Any = ~start.jacobian.any(axis=0)
         if self.flat.any():
             inwards = np.where(start.unit > 0.5, -NUDGE, NUDGE)
             self.best = problem.at(start.unit + self.flat * inwards, levels)
