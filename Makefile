@@ -4,7 +4,7 @@ BIN = .venv/bin
 .PHONY: demo test lint wheel bench
 
 demo: .venv/installed
-	$(BIN)/python examples/uav.py
+	$(BIN)/python examples/heat_sink.py
 
 test: .venv/installed lint
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadgroup

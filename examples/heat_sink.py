@@ -45,3 +45,14 @@ def heat_sink(speed, air, pressure, conductivity, thickness, height, power, cont
     film = 0.664 * np.sqrt(density * speed * length / viscosity) * 0.89 * 0.0263 * (air / 300) ** 0.8 / length
     efficiency = fin_efficiency(film * thickness / 2 / conductivity, 2 * height / thickness)
     return air + power * (contact + 1 / (efficiency * film * fins * length * (2 * height + thickness)))
+
+
+if __name__ == "__main__":
+    result = gq.study(heat_sink)
+    print(result, end="\n\n")
+    whole = gq.external(heat_sink.function, cost=60)
+    black_box = gq.sparse_grid(gq.Model(lambda **inputs: whole(**inputs), heat_sink.inputs), rtol=1e-3)
+    ours, theirs = (sum(found.cost.external_calls.values()) for found in (result, black_box))
+    print(f"Solver runs: {ours}. As a black box, an adaptive sparse grid takes {theirs} for the same tolerance.")
+    result.report("heat_sink.html")
+    print("Open heat_sink.html for the report.")
