@@ -104,7 +104,7 @@ def fitted(
         assumption = (
             f"No distribution is stated for {name_list(list(uniform))}, so each is taken as an input that is uniform "
             'over its range in the table. The statistics depend on that: give --input "COLUMN=Normal(100, 10)" or the '
-            "like, or --output or --ignore for a column that is no input."
+            "like, or --output or --ignore for a column that is not an input."
         )
         runs = replace(runs, diagnostics=[Diagnostic(Code.ASSUMED_DISTRIBUTION, assumption), *runs.diagnostics])
     if doubt := doubtful_first_row(table):

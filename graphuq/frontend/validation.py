@@ -180,7 +180,7 @@ def _gap(a: Array, b: Array) -> float:
 
 def _varying_result(function: Callable[..., Any]) -> TraceError:
     cause = "A call that cannot be traced returns another type or shape at some points."
-    remedy = "Wrap it in a function that always returns the same shape, and that in graphuq.external."
+    remedy = "Wrap it in a function that always returns the same shape, and pass that to graphuq.external."
     return TraceError(located(cause, remedy, definition_line(function)))
 
 

@@ -78,7 +78,7 @@ def with_missed(
     if unseen:
         message = f"{unseen.cause}, and no point of the study has met that. It {effect}. {remedy}"
         return widened(statistics, missed), [Diagnostic(Code.UNSEEN_BRANCH, message)]
-    message = f"Further out in the inputs' tails, the model shows what the study has missed. It {effect}. {remedy}"
+    message = f"The study missed a feature of the model far in the inputs' tails. It {effect}. {remedy}"
     return widened(statistics, missed), [Diagnostic(Code.OFF_GRID_MISMATCH, message)]
 
 

@@ -84,5 +84,5 @@ def finished_outputs(
         raise InputError(
             f"{cause}, the first at index {np.argmax(failed)}. Repeat them, or leave them out with skip_failed=True."
         )
-    message = f"{cause}, and are left out. If they failed for a reason, the statistics do not show it."
+    message = f"{cause}, and are left out. If their failure depends on the inputs, the statistics are biased."
     return outputs, values, ~failed, [Diagnostic(Code.FAILED_RUNS, message)]

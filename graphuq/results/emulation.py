@@ -97,7 +97,7 @@ def diagnostics_of(effects: Effects) -> list[Diagnostic]:
         for source, share in effects.outside.items()
         if share > MOST_OUTSIDE
     ]
-    message = "The errors leave out that of {}, whose arguments come from a solver. Emulate the whole model."
+    message = "The stated errors omit the error of {}, as a solver gives its arguments. Emulate the whole model."
     return found + [Diagnostic(Code.NO_ERROR_ESTIMATE, message.format(named(source))) for source in effects.hidden]
 
 

@@ -311,7 +311,7 @@ class ResultFields:
                 "the surrogate was fitted. Fit it on a wider range."
             )
         if name not in box and np.any((column < support[0]) | (column > support[1])):
-            warn(f"Values of {name!r} lie outside its range {support}, where the surrogate is unfitted.")
+            warn(f"Values of {name!r} lie outside its range {support}, where the surrogate extrapolates.")
 
     def main_effect(self, name: str, values: Any) -> Any:
         """Return the mean output given that the input `name` has these `values`, whose shape leads each output's."""
@@ -376,7 +376,7 @@ def _unsettled_shape(output: Output, statistics: AnyStatistics) -> list[Diagnost
 def _errors(statistics: AnyStatistics) -> tuple[Array, Array]:
     if statistics.errors is None:
         raise NotComputedError(
-            "This result has no estimate of its error, as none has that comes from a fixed level or degree, or from "
+            "This result has no estimate of its error, because it comes from a fixed level or degree, or from "
             "with_inputs. Run a study with rtol=, or use monte_carlo."
         )
     return statistics.errors

@@ -90,8 +90,8 @@ def point_collocation(
     diagnostics = model_diagnostics(engine, values)
     if (gain := float(np.linalg.norm(fit.inverse))) > LARGEST_GAIN:
         message = (
-            f"At degree {degree}, the spread can err by {gain:,.0f} times the error of a run, or of the polynomial at "
-            "one. Lower the degree, or raise samples to reach further into the tails."
+            f"At degree {degree}, the spread can err by {gain:,.0f} times any error in the runs: the fit is "
+            "ill-conditioned. Lower the degree, or raise samples to reach further into the tails."
         )
         diagnostics.append(Diagnostic(Code.ILL_CONDITIONED_FIT, message))
     if (poor := misfit > DOUBTFUL).any():

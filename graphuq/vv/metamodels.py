@@ -201,7 +201,7 @@ def _fit_diagnostics(layout: OutputLayout, miss: Array, study: SampleStudy) -> l
         return []
     message = (
         f"The metamodel of {layout.named(poor)} misses the checks by over {DOUBTFUL:.0%} of its standard deviation, "
-        "whatever |E| says. Try another kind or degree, or more runs."
+        "even if its relative fitting error |E| is small. Try another kind or degree, or more runs."
     )
     return [Diagnostic(Code.INACCURATE_SURROGATE, message)]
 

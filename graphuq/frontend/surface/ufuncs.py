@@ -27,7 +27,7 @@ def _logical_on_booleans(op: str, logical: str) -> Callable[..., Traced]:
             return apply(op, a, b)
         result = apply(logical, a, b)
         if op == "add" and not result.shape and not result.recording.lost_booleans:
-            cause = "Adding two conditions gives `or` in NumPy and here, but a count on Python's floats."
+            cause = "Adding two conditions gives `or` here, as in NumPy, whereas plain Python counts them."
             warn(located(cause, "Write a | b, or 1 * a + b.", user_line()))
         return result
 

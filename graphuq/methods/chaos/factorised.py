@@ -113,7 +113,7 @@ def _shape_moments(standardised: list[Train], weights: Sequence[Array]) -> tuple
     rank = max(train.rank for train in standardised)
     if rank**4 * max(map(len, weights)) > LARGEST_FOURTH_POWER:
         raise NotComputedError(
-            f"Skewness and kurtosis are out of reach for a factorised output of rank {rank}. Pass factorize=False."
+            f"Skewness and kurtosis are too expensive for a factorised output of rank {rank}. Pass factorize=False."
         )
     third, fourth = ([trains.power_mean(train, weights, power) for train in standardised] for power in (3, 4))
     return np.array(third), np.array(fourth)

@@ -223,7 +223,7 @@ class _Search:
     def diagnostics(self) -> list[Diagnostic]:
         names = listing(list(compress(self.problem.box.labels, self.flat)))
         message = (
-            f"The objective and the constraints have no slope by {names}, so optimize left that at its start. It has "
+            f"The objective and the constraints have no slope in {names}, so optimize left it unchanged. It has "
             "no effect there, or acts only in steps. Start elsewhere, smooth the model, or try values with with_inputs."
         )
         return [Diagnostic(Code.NO_SLOPE, message)] * bool(self.flat.any()) + self._failures()

@@ -53,7 +53,7 @@ def refuse_collinear(space: Space, points: Array) -> None:
     if involved.any():
         raise InputError(
             f"{listing([space.names[p] for p in np.flatnonzero(involved)])} move together in the runs, so their "
-            "effects cannot be told apart. Add runs that vary them separately, or leave out one that the others fix."
+            "effects cannot be told apart. Add runs that vary them separately, or leave out a redundant one."
         )
 
 

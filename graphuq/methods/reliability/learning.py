@@ -275,7 +275,7 @@ class Learning:
     def _bounded(self) -> Outcome:
         message = (
             f"The bound rests on an emulator of {self.state.runs:,} runs, which cannot rule out a region of failure "
-            "that gives no sign of itself. Only monte_carlo gives a bound that assumes nothing."
+            "that no run came near. Only monte_carlo gives a bound that assumes nothing."
         )
         shown = self.points, self.margins.min(axis=1), np.ones(len(self.points))
         parts = (), self._undefined(), self.emulator, [Diagnostic(Code.UNCHECKED_OFF_GRID, message)]

@@ -33,7 +33,7 @@ def biased_ranks(space: Space, counts: list[int]) -> Iterator[Diagnostic]:
     ]
     if len(counts) > 1 and counts[0] < FEWEST_RESOLVING:
         causes.append(
-            f"With only {counts[0]} high-fidelity samples, rank indices lean towards those of the cheap models, which "
+            f"With only {counts[0]} high-fidelity samples, rank indices are biased towards the cheap models', which "
             "their errors may not show."
         )
     if causes:

@@ -114,7 +114,7 @@ def mfmc(
         if remaining < least * (1 - 1e-9):
             message = (
                 f"The cheap models are so expensive that the pilot took {pilot * sum(run_costs):.3g} of the budget of "
-                f"{budget:g}. The study overspends it, for the fewest runs that give an estimate."
+                f"{budget:g}. The study exceeds the budget, to make the fewest runs that give an estimate."
             )
             diagnostics.append(Diagnostic(Code.OVER_BUDGET, message))
         names, fewest = [model.name for model in traced], _fewest_samples(remaining / run_costs[0], sensitivity)

@@ -210,7 +210,7 @@ def _warn_of_other_model(result: Result, name: str, space: Space) -> None:
     if not result._from_table and result._name != name:
         warn(f"The result is that of {result._name}, but the nominal value is that of {name}.")
     elif other:
-        warn(f"The result was found with another {listing(other)} than the model has, which gives the nominal value.")
+        warn(f"The result was found with another {listing(other)} than the model has, so the factor mixes two models.")
 
 
 def _extremes(distribution: Distribution) -> Array:
