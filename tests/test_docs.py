@@ -1,5 +1,6 @@
 """The manual's code runs, and prints what the manual says."""
 
+import ast
 import re
 import runpy
 import shlex
@@ -46,6 +47,27 @@ def test_the_generated_pages_are_up_to_date():
     assert pages["api.md"]() == (ROOT / "docs" / "api.md").read_text()
     now, listed = pages["operations.md"](), (ROOT / "docs" / "operations.md").read_text()
     assert set(re.findall("`.*?`", now)) <= set(re.findall("`.*?`", listed))
+
+
+def undescribed_arguments(page):
+    """An argument is described if its entry names it in backticks, or if a shared row covers its function."""
+    shared = re.findall(r"^\| (`.*?) \| `?(Any|\w+)", page.partition("### ")[0], re.MULTILINE)
+    missing = []
+    for title, entry in re.findall(r"^### `(.*?)`\n\n(.*?)(?=^##)", page, re.MULTILINE | re.DOTALL):
+        own, _, members = entry.partition("Members:")
+        calls = re.findall(rf"\A`({title})\((.*)\)`\n([\s\S]*)", own) + re.findall(r"`(\w+)\((.*?)\)`(.*)", members)
+        for name, signature, text in calls:
+            text += "".join(names for names, owner in shared if owner in ("Any", title, name.partition("_")[0]))
+            arguments = [node.arg for node in ast.walk(ast.parse(f"lambda {signature}: 0")) if type(node) is ast.arg]
+            missing += [f"{title}: {name}({argument})" for argument in arguments if f"`{argument}`" not in text]
+    return missing
+
+
+def test_the_api_reference_describes_every_argument():
+    page = (ROOT / "docs" / "api.md").read_text()
+    assert undescribed_arguments(page) == []
+    assert undescribed_arguments(page.replace("- `damping`", "")) == ["fixed_point: fixed_point(damping)"]
+    assert undescribed_arguments(page.replace("`confidence`", "")) == ["Result: interval(confidence)"]
 
 
 def test_the_commands_that_use_the_examples_run(tmp_path, monkeypatch, capsys):

@@ -43,11 +43,13 @@ def study(
 ) -> Result:
     """Return a model's mean, std, Sobol indices and tails, with their errors, by whichever method suits it.
 
-    rtol     The relative error of the mean and the std that is aimed at.
-    budget   The most runs of the model. If it is given, it alone limits the runs of a solver.
+    `result.choice` says what was chosen, and why.
+
+    rtol     The relative error to aim for, in the mean and the std.
+    budget   The most runs of the model. If it is given, `seconds` does not limit a solver's runs.
     seconds  About the longest that the study may take, as estimated from the graph and the solvers' costs.
 
-    `result.choice` says what was chosen, and why. The other arguments are those of `nipc`.
+    The execution options are those of `compile`.
     """
     rtol, seconds = tolerance("rtol", rtol), positive_number("seconds", seconds)
     most_runs = math.inf if budget is None else positive_number("The budget", budget)

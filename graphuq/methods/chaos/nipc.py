@@ -37,19 +37,17 @@ def nipc(
     store: StorePath = None,
     gradient: Sequence[str] | None = None,
 ) -> Result:
-    """Integrate a model by polynomial chaos, computing each of its values once.
+    """Compute a model's statistics by non-intrusive polynomial chaos, on a quadrature grid.
 
-    Give a `level` (k nodes per input, exact to degree 2k - 1; a dict gives one per input), or a relative tolerance
-    `rtol` on the mean and standard deviation, which is 1e-4 if neither is given.
+    level      k nodes per input, which is exact to degree 2k - 1. A dict gives one per input.
+    rtol       Instead, raise the levels until the mean and standard deviation have this relative error. It is 1e-4 if
+               neither is given.
+    structure  Which inputs share a designed rule: "auto" (the cheapest choice), "full" (none: the Gauss grid),
+               "designed" (all), "sparsity" (those that 5% of the work depends on) or a list of groups of names.
+    factorize  Whether to integrate a sum of products factor by factor, without its grid. By default, if cheaper.
+    gradient   Names of fixed inputs. The result then has `mean_gradient` and `std_gradient` with respect to each.
 
-    `structure` groups the inputs into designed rules: "auto" (the cheapest), "full" (the Gauss grid), "designed"
-    (one group), "sparsity" (the 5% rule) or a list of lists of names. `factorize` forces or forbids integrating a
-    sum of products without its grid; by default the cheaper way is taken.
-
-    `gradient` names fixed inputs, numbers or arrays. The result then has `mean_gradient` and `std_gradient` by each.
-
-    Solvers run on the `executor` (a concurrent.futures.Executor or a Dask client) or on a number of local `workers`.
-    `store` names a SQLite file in which their results are kept, and found again.
+    The execution options are those of `compile`.
     """
     if level is not None and rtol is not None:
         raise InputError("Give a level or a tolerance rtol, not both.")

@@ -62,16 +62,15 @@ def sparse_grid(
 ) -> Result:
     """Interpolate a model on a sparse grid, at its finest fidelity.
 
-    A `level`, from 0 up, gives the isotropic grid. Otherwise the grid adapts until the relative errors of the mean and
-    standard deviation are below `rtol`, or until the `budget` is spent. With neither, rtol is 1e-4. The budget counts
-    runs of the whole model; a point that reuses an expensive stage counts for less.
-
+    level   Use the isotropic grid of this level, from 0 up. Otherwise the grid adapts.
+    budget  The most runs of the model. A point that reuses an expensive stage counts for less than a run.
+    rtol    The relative error of the mean and standard deviation to reach. It is 1e-4 if there is no level or budget.
     kappa   The weight of the mean, against the variance, in choosing what to refine.
-    nodes   Of uniform inputs: "clenshaw_curtis", or "leja", which needs fewer runs. Other inputs always get Leja's.
-    resume  An earlier result of this process. Nothing that it computed is computed again, and the budget includes it.
+    nodes   For uniform inputs: "clenshaw_curtis", or "leja", which often needs fewer runs. Others get Leja nodes.
+    resume  An earlier result of this process, to continue. The budget includes its runs.
     seed    Of the random points that check the grid.
 
-    The other arguments are those of `nipc`.
+    The execution options are those of `compile`.
     """
     goal = _checked_goal(level, budget, rtol, kappa, seed, nodes)
     execution = ExecutionOptions(backend, threads, executor, workers, store)
@@ -97,13 +96,14 @@ def misc(
     workers: int | None = None,
     store: StorePath = None,
 ) -> Result:
-    """Estimate a model at its finest fidelity by multi-index collocation, with most runs at coarse ones.
+    """Estimate a model's statistics at its finest fidelity by multi-index collocation, with most runs at coarse ones.
 
-    Each `Fidelity` input is one index. `cost` takes their values by keyword, and returns the cost of a run, or a dict
-    with the cost of a call of each solver. The `budget` is in its unit. Without it the budget is in seconds, which
-    externals declare or are measured to take.
+    cost    A function of the Fidelity values, by keyword. It returns the cost of a run, or a dict with the cost of a
+            call of each solver. By default costs are the solvers' declared or measured seconds.
+    budget  The most work, in the unit of the costs.
+    level, rtol, kappa, nodes, resume  As for `sparse_grid`.
 
-    The other arguments are those of `sparse_grid`.
+    The execution options are those of `compile`.
     """
     goal = _checked_goal(level, budget, rtol, kappa, seed, nodes)
     execution = ExecutionOptions(backend, threads, executor, workers, store)

@@ -38,14 +38,14 @@ def rank_indices(
     seed: int = 0,
     decimal: str | None = None,
 ) -> Result:
-    """Estimate main Sobol indices, moments and tails from runs that exist, which must be a random sample.
+    """Estimate first-order Sobol indices, moments and tails from existing runs, which must be a random sample.
 
-    `x` maps names to columns, and `y` is an array with a row per run, or a dict of those. Or `x` holds both, as a
-    data frame or the path of a table, and `y` names its output column or lists several. `inputs` names the columns
-    to use, by default all others but a file's counters, such as `run` or `eval_id`.
-
-    Tied values are put in a random order, from `seed`. Runs whose output is NaN or infinite are an error, unless
-    `skip_failed`.
+    x            The runs: columns by name, a data frame, or the path of a table.
+    y            The outputs: an array with a row per run, a dict of such arrays, or names of columns of `x`.
+    inputs       The columns to use. By default all the others, except a file's counters, such as `run` or `eval_id`.
+    skip_failed  Leave out runs whose output is NaN or infinite, which are otherwise an error.
+    seed         Of the random order of tied values.
+    decimal      "." or ",", for a table whose numbers are ambiguous.
     """
     seed, inputs = whole_number("seed", seed, 0), [inputs] if isinstance(inputs, str) else inputs
     if not (inputs is None or np.iterable(inputs)):
