@@ -145,7 +145,7 @@ def run_blocks(function: Callable[[Item], Any], items: Sequence[Item], threads: 
     return results
 
 
-class _Controller(ThreadpoolController):  # type: ignore[misc]
+class _Controller(ThreadpoolController):
     """Passes over Python's extension modules. None is a BLAS, and resolving SciPy's paths takes 5 ms."""
 
     def _make_controller_from_path(self, filepath: str) -> None:

@@ -203,6 +203,30 @@ def test_a_loop_that_would_store_too_much_keeps_its_groups(monkeypatch):
     assert after.by_mask[1].work == before.by_mask[1].work
 
 
+def test_steps_that_each_add_an_input_stay_unrolled():
+    def walk(v):
+        x = 0.0
+        for noise in v:
+            for _ in range(2):
+                x = 0.9 * x + np.sin(noise * x) / 2 + noise
+        return x
+
+    graph = program_for(gq.Model(walk, {"v": [gq.Uniform(0, 1)] * 500})).graph
+    assert len(graph.nodes) > 6000 and not any(node.body for node in graph.nodes)
+
+
+def test_a_stencil_is_rolled_though_the_output_needs_only_part_of_its_last_steps():
+    def ring(a, b, c):
+        u = [a * b + cell for cell in range(16)]
+        for _ in range(40):
+            u = [u[i] + b * (u[i - 1] - u[(i + 1) % 16]) for i in range(16)]
+        return [u[3]]
+
+    short, before, after = checked(ring)
+    assert size(short) < size(before.graph) / 5
+    assert after.total.work == pytest.approx(before.total.work, rel=0.03)
+
+
 def test_the_air_taxi_is_one_loop_that_runs_natively_on_125_trajectories():
     model = gq.Model(*reference_models.MODELS["air_taxi"])
     result = gq.nipc(model, 5, structure="full")

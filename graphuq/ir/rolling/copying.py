@@ -16,6 +16,7 @@ from graphuq.ir.rolling.steps import Log, Operand, Run
 
 LONG_GRAPH = 5000  # operations, which take 0.2 s to copy and print. The graph checks look at any shorter graph whole.
 LONG_BODY = 500  # once a graph has been rolled, so are those of its parts that are longer than this
+LEAST_SAVING = 0.25  # of the nodes; to copy a graph once more takes about this share of compiling it
 
 
 def rolled(builder: Builder, inputs: Sequence[int], outputs: Sequence[int], longest: int = LONG_GRAPH) -> Graph:
@@ -25,7 +26,9 @@ def rolled(builder: Builder, inputs: Sequence[int], outputs: Sequence[int], long
     """
     while len(builder.log) > 4 * longest and not _has_solver(builder):
         log = Log(builder, outputs)
-        if np.count_nonzero(log.live & log.new) <= longest or not (runs := find_runs(log)):
+        size = np.count_nonzero(log.live & log.new)
+        runs = find_runs(log) if size > longest else []
+        if sum(run.saving for run in runs) <= LEAST_SAVING * size:
             break
         copy = _Copy(log, runs, inputs, outputs)
         if len(copy.builder.log) >= len(builder.log):

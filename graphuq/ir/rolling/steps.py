@@ -1,6 +1,7 @@
 """Lays out repeated operations as a table, with a row for each step and a column, or slot, for each operation."""
 
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from graphuq.ir.graph import Array, Node, Rolled, ancestors
 from graphuq.ir.loops import MOST_STORED
 
 FEWEST_STEPS = 6
-LOOP_NODES = 30  # a loop takes about as long to build and compile as so many nodes
+LOOP_NODES = 50  # a loop takes about as long to build, split and print as so many nodes
 LONGEST_LAG = 32  # a value that is read so many steps later takes as many carries
 NEEDED_SHARE = 0.9  # an operation that fewer of the steps need stays outside, so that the loop adds little work
 WARM_UP_SHARE = 0.02  # of the steps: the first ones may depend on fewer inputs than the rest, at the same small price
@@ -54,6 +55,8 @@ class Steps:
     """
 
     def __init__(self, log: Log, entries: Array) -> None:
+        needed = log.needed[entries].sum(axis=1)  # the outputs may need only part of the last steps
+        entries = entries[: np.flatnonzero(needed >= NEEDED_SHARE * np.median(needed))[-1] + 1]
         self.log, self.entries, self.count = log, entries, len(entries)
         self.results = np.ascontiguousarray(log.results[entries].T)  # by slot and step
         self.earliest = np.zeros(self.count, int)
@@ -154,10 +157,11 @@ class Steps:
         results = self.results[slots]
         masks, settled = self.log.masks[results], 0
         changes = 1 + np.flatnonzero((masks[:, 1:] != masks[:, :-1]).any(axis=0))
-        for step in changes[changes <= WARM_UP_SHARE * self.count].tolist():
-            if any(variables[before] & ~variables[after] for before, after in results[:, step - 1 : step + 1].tolist()):
+        for step, following in pairwise([*changes.tolist(), self.count]):
+            pairs = results[:, step - 1 : step + 1].tolist()
+            if step > WARM_UP_SHARE * self.count or any(variables[old] & ~variables[new] for old, new in pairs):
                 break
-            settled = step
+            settled = step if step <= WARM_UP_SHARE * following else settled
         self.covered[:settled, slots] &= (masks[:, :settled] == masks[:, settled, None]).T
         changes = changes[changes > settled]
         self.earliest[changes] = np.maximum(self.earliest[changes], changes)
