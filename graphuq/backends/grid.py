@@ -149,9 +149,11 @@ class Grid:
 
     def in_region(self, nodes: Sequence[int], numbers: Sequence[int], region: Region) -> list[Array]:
         """Run some stages on a region, on this thread, from those that are kept."""
+        stages = self.plan.stages
+        joined = {join.stage for number in numbers for join in stages[number].joins}
         buffers = {
-            number: buffer[(slice(None), *(region.get(axis, slice(None)) for axis in self.plan.stages[number].axes))]
-            for number, buffer in self.kept.items()
+            number: self.kept[number][(slice(None), *[region.get(axis, slice(None)) for axis in stages[number].axes])]
+            for number in joined.union(map(self.plan.home.get, nodes)) & self.kept.keys()
         }
         for number in numbers:
             buffers[number] = self._run(number, region, buffers, 1, lambda amount: None)

@@ -18,7 +18,8 @@ from graphuq.ir.graph import Array
 from graphuq.threads import run_blocks, serial_blas
 
 RESIDENT_BYTES = 128e6  # stages kept whole while a larger one is streamed
-WINDOW_ELEMENTS = 1 << 19  # points, or a quarter of the values of all stages; fewer leave threads waiting for Python
+WINDOW_ELEMENTS = 1 << 20  # points, or half the values of all stages; with fewer, threads wait for Python's lock
+CHEAP_WORK, MOST_SPLIT = 32, 4  # additions a point. A costlier stage has smaller windows, to share among many threads.
 WINDOWS_IN_FLIGHT, ELEMENTS_IN_FLIGHT = 16, 1 << 20  # per thread
 CLUSTER_TASKS = 64
 
@@ -35,7 +36,8 @@ def stream(grid: Grid, nodes: Sequence[int]) -> "Stream":
             grid.keep(missing)
     numbers = grid.needed([last]) or [last]
     rows = sum(stages[number].rows for number in numbers)
-    result = Stream(grid, nodes, numbers, max(1, min(WINDOW_ELEMENTS, 4 * WINDOW_ELEMENTS // rows)))
+    split = min(1 + int(sum(stages[number].cost.work for number in numbers) // CHEAP_WORK), MOST_SPLIT)
+    result = Stream(grid, nodes, numbers, max(1, min(WINDOW_ELEMENTS // split, 2 * WINDOW_ELEMENTS // rows)))
     for number in numbers:
         grid.evaluations[number] += result.evaluations(number)
     return result
