@@ -41,7 +41,7 @@ def beside_the_model() -> list[list[str]]:
     """Time what surrounds the piston's values, side by side with those values. All calls are warm."""
     own = model("piston")
     evaluator, rule, result = gq.compile(own), gq.rule(own.inputs, 10), gq.nipc(own)
-    points = {name: law.sample(100_000, seed) for seed, (name, law) in enumerate(own.inputs.items())}
+    points = {name: law.rvs(100_000, random_state=seed) for seed, (name, law) in enumerate(own.inputs.items())}
     pairs = {
         "Level 10 with indices; its grid": (lambda: timed(own, 10), lambda: evaluator.on_grid(rule)),
         "The default surrogate at 100,000 points; NumPy": (

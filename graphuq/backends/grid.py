@@ -152,8 +152,9 @@ class Grid:
         stages = self.plan.stages
         joined = {join.stage for number in numbers for join in stages[number].joins}
         buffers = {
-            number: self.kept[number][(slice(None), *[region.get(axis, slice(None)) for axis in stages[number].axes])]
-            for number in joined.union(map(self.plan.home.get, nodes)) & self.kept.keys()
+            number: buffer[(slice(None), *(region.get(axis, slice(None)) for axis in stages[number].axes))]
+            for number, buffer in self.kept.items()
+            if number in joined
         }
         for number in numbers:
             buffers[number] = self._run(number, region, buffers, 1, lambda amount: None)

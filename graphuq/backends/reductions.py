@@ -13,7 +13,6 @@ CACHED_VALUES = 1 << 17  # a megabyte, about the cache of one core
 INNER_WEIGHTS = 1024  # a quarter of a level-1 cache
 
 
-@np.errstate(under="ignore")
 def product(vectors: Sequence[Array]) -> Array:
     """Return the weights of a grid in C order, from those of its axes."""
     return reduce(np.multiply.outer, vectors).ravel() if vectors else np.ones(1)

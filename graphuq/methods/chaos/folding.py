@@ -5,6 +5,7 @@ The blocks depend on the grid alone, and are added in a fixed order.
 
 import itertools
 import math
+import sys
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
@@ -38,7 +39,7 @@ STREAMED_TERMS = 250_000  # that the expansion of a streamed grid keeps
 ROW_VALUES = 1 << 17  # a megabyte, about a core's own cache
 BLOCK_VALUES = 1 << 19  # a call on so many outlasts the handing over of Python's lock between threads
 FEWEST_COLUMNS = 256  # of a block, to repay BLAS's copy of a large matrix
-NATIVE_VALUES = 2_000_000  # from so many, native reductions save their 20 ms of compiling within a few studies
+NATIVE_VALUES = 4_000_000  # from so many, native reductions save their 20 ms of compiling within two studies
 STACKED_VALUES = 1 << 21  # terms of a stream's windows that wait to be projected together
 UNSCALED = 32  # values within 2 to this power of 1 are not rescaled, which saves a pass and changes no digit
 
@@ -71,14 +72,14 @@ def _parts(count: int, most: int) -> list[slice]:
 def _magnitudes(rows: Array) -> Array:
     """Return each row's norm, which takes one pass; or its largest value, if the squares overflow or vanish."""
     norms = np.sqrt(np.einsum("rc,rc->r", rows, rows))
-    doubtful = np.flatnonzero((norms == 0) | (norms == np.inf))
-    norms[doubtful] = abs(rows[doubtful]).max(axis=1)
+    if (doubtful := (norms == 0) | (norms == np.inf)).any():
+        norms[doubtful] = abs(rows[doubtful]).max(axis=1)
     return norms
 
 
 def _scales(magnitudes: Array) -> Array:
     """Return a power of two near each component's size, so that fourth powers neither overflow nor vanish."""
-    exponents = np.maximum(np.frexp(magnitudes)[1] - 1, np.finfo(float).minexp)
+    exponents = np.maximum(np.frexp(magnitudes)[1] - 1, sys.float_info.min_exp)
     return np.ldexp(1.0, exponents * (abs(exponents) > UNSCALED))
 
 
@@ -105,13 +106,13 @@ def fold_whole(evaluation: Evaluation, place: int, output: int, values: Array, a
     magnitudes = np.concatenate(run_blocks(lambda block: _magnitudes(rows[block]), blocks, threads))
     if not np.isfinite(magnitudes).all():
         evaluation.require_finite(output, values, used, {})
-    central = np.moveaxis(tensor, 0, -1)[tuple(int(vector.argmax()) for vector in weights)].copy()
+    central = tensor.T[tuple(int(vector.argmax()) for vector in reversed(weights))].copy()
     scales = _scales(magnitudes.reshape(len(tensor), -1).max(axis=1))
-    origins = np.repeat([central, scales], len(leading), axis=1)
+    origins = np.array([central, scales]).repeat(len(leading), axis=1)
     parts = run_blocks(lambda block: reduction(rows[block], origins[:, block], rows[block], arena), blocks, threads)
-    sums = np.hstack(parts).reshape(4, len(tensor), -1) @ leading
+    sums = np.concatenate(parts, axis=1).reshape(4, len(tensor), -1) @ leading
     if cut:
-        spans = _parts(reduction.size, max(BLOCK_VALUES // len(leading), FEWEST_COLUMNS))
+        spans = _parts(reduction.size, max((BLOCK_VALUES if native else ROW_VALUES) // len(leading), FEWEST_COLUMNS))
         columns = [whole[:, span] for whole in rows.reshape(len(tensor), len(leading), -1) for span in spans]
         run_blocks(partial(column_projection(matrices[:cut], native), arena=arena), columns, threads)
     tensor.reshape(len(tensor), -1)[:, 0] = 0.0
@@ -120,6 +121,7 @@ def fold_whole(evaluation: Evaluation, place: int, output: int, values: Array, a
 
 
 @serial_blas()
+@np.errstate(under="ignore")
 def fold_stream(evaluation: Evaluation, outputs: dict[int, int], all_axes: Sequence[Axis]) -> list[Statistics]:
     """Fold window by window. The moments are the whole grid's; the expansions are cut at a total degree.
 
