@@ -70,9 +70,8 @@ def _product(emit: Emitter, height: int, step: str, left: str, right: str, out: 
             def node(i: Index, *sums: Value) -> list[Value]:
                 address = emit.address(right, emit.offset(i, right_pitch, first))
                 if prefetch:
-                    _intrinsic(
-                        emit, "llvm.prefetch.p0", f"ptr {emit.address(address, -AHEAD)}", "i32 0", "i32 3", "i32 1"
-                    )
+                    ahead = emit.address(address, -AHEAD)
+                    _intrinsic(emit, "llvm.prefetch.p0", f"ptr {ahead}", "i32 0", "i32 3", "i32 1")
                 vector, row = emit.load(address, False), row_address(emit, factors, i, left_pitch)
                 scalars = [emit.load_uniform(emit.address(row, r), False) for r in range(height)]
                 return [_multiply_add(emit, a, vector, total) for a, total in zip(scalars, sums, strict=True)]
