@@ -129,6 +129,8 @@ def test_a_notebook_gets_one_output_that_is_updated_and_cleared(notebook, monkey
         (lambda m: gq.monte_carlo(m, 100), "100 samples: up to 100 runs of flow, about 1.7 h"),
         (lambda m: gq.monte_carlo(m, 10, sensitivity="pick_freeze"), "up to 40 runs of flow, about 40 min"),
         (lambda m: gq.sparse_grid(m, level=1), "up to 5 runs of flow, about 5.0 min"),
+        (lambda m: gq.sparse_grid(m, budget=60), "whole budget: up to 60 runs of flow, about 60 min"),
+        (lambda m: gq.hdmr(m, budget=50), "whole budget: up to 50 runs of flow, about 50 min"),
         (lambda m: gq.compile(m)(a=np.arange(7), b=1, c=1), "7 points: up to 7 runs of flow, about 7.0 min"),
     ],
 )

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from graphuq.checks import DEFAULT_RTOL, positive_number, tolerance, whole_number
-from graphuq.compiler import Engine, ExecutionOptions, StorePath, following_branches
+from graphuq.compiler import Engine, ExecutionOptions, StorePath, calls_of, following_branches
 from graphuq.compiler.stage_cache import StageCache
 from graphuq.diagnostics import Diagnostic
 from graphuq.errors import InputError, LimitError
@@ -184,6 +184,9 @@ class GridOutcome(NamedTuple):
 
 
 def _adaptive(method: str, interpolant: Interpolant, goal: Goal) -> GridOutcome:
+    engine = interpolant.budget.engine
+    if goal.budget and method == "sparse_grid" and calls_of(engine.program):
+        engine.announce_points("sparse_grid, if it takes its whole budget", goal.budget)
     refiner = GridRefiner(interpolant, goal.rtol, goal.kappa, goal.seed)
     stop, errors = refiner.run(), None
     if refiner.started:

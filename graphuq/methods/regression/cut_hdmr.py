@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from graphuq.checks import tolerance, whole_number
-from graphuq.compiler import Engine, ExecutionOptions, StorePath, following_branches, interactions_of
+from graphuq.compiler import Engine, ExecutionOptions, StorePath, calls_of, following_branches, interactions_of
 from graphuq.errors import InputError
 from graphuq.frontend.model import Model
 from graphuq.frontend.program import Output
@@ -64,6 +64,8 @@ def hdmr(
     with Engine(model, execution, independent=True).running() as engine:
         count, outputs = len(engine.space.names), engine.program.outputs
         options = _options(count, rtol, threshold, max_degree, nodes, validation, budget, seed)
+        if calls_of(engine.program):
+            engine.announce_points("hdmr, if it takes its whole budget", options.budget)
         tail = min(TAIL, max(options.rtol * TAIL_PER_RTOL, SMALLEST_TAIL))
         variables, sets = boxed(engine.space, box, tail), interactions_of(engine.program)
         sizes = [output.size for output in outputs]
