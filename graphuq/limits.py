@@ -22,7 +22,7 @@ DEFAULTS = {
     "refinement_seconds": 5,  # estimated time of one step towards a tolerance
     "emulator_arguments": 8,  # numbers that vary among a stage's arguments; a wider stage gets no emulator
     "emulator_runs": 500,  # of one stage, for its emulator
-    "tail_seconds": 2,  # estimated time to sample a model for its tails; past it, they come from its surrogate
+    "tail_seconds": 10,  # estimated time to sample a model for its tails; past it, they come from its surrogate
 }
 
 _current: ContextVar[dict[str, float]] = ContextVar("limits", default=DEFAULTS)

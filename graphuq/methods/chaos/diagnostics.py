@@ -18,7 +18,7 @@ from graphuq.results.diagnostics import FOR_EXPANSIONS, StopReason, heavy_tailed
 
 # An expansion that leaves out the first share of the variance draws a warning; the second, if indices are asked for.
 MOST_LEFT_OUT, MOST_LEFT_OUT_FOR_INDICES = 0.05, 0.01
-ACTIVE_KINK = 1e-8  # with a smaller share of the variance in the top degrees, a kink lies outside the inputs' range
+ACTIVE_KINK = 1e-5  # of the variance, in the top degrees. Below it, the errors held in benchmarks/surrogate_tails.py.
 
 
 def diagnose_refinement(screening: Screening, refined: Refined, rtol: float) -> list[Diagnostic]:
@@ -100,8 +100,8 @@ def _diagnose_expansion(screening: Screening, study: Study, place: int) -> list[
         if kinked and (expansion.spectrum(axis, 2).sum(axis=0) > ACTIVE_KINK * expansion.energy).any():
             message = (
                 f"{not_smooth(space.names[kinked[0]], rough[kinked[0]])}. "
-                f"The surrogate of {label} oscillates there, so its tails can be wrong by far more than "
-                "their sampling error. Use monte_carlo, or ask about the smooth quantity before that operation."
+                f"The surrogate of {label} oscillates there, so its tails can be wrong by more than "
+                "their stated errors. Use monte_carlo, or ask about the smooth quantity before that operation."
             )
             found[Topic.TAILS] = Code.OSCILLATING_SURROGATE, message
     return [Diagnostic(*entry, topic, place if topic else None) for topic, entry in found.items()]

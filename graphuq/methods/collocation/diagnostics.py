@@ -67,8 +67,8 @@ def diagnose_model(
     found = heavy_tailed_inputs(interpolant.nodes.space, bits(union(budget.fidelities.used)), FOR_EXPANSIONS)
     if rough := _roughness(interpolant, noise):
         message = (
-            f"The surrogate oscillates, since {rough.reason}. Its tails can be wrong by far more than "
-            "their sampling error. Use monte_carlo."
+            f"The surrogate oscillates, since {rough.reason}. Its tails can be wrong by more than "
+            "their stated errors. Use monte_carlo."
         )
         found.append(Diagnostic(Code.OSCILLATING_SURROGATE, message, Topic.TAILS))
     if rough and (rough.seen or stopped) and not verified:
