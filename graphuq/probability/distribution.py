@@ -106,10 +106,13 @@ class Distribution(ABC):
     def ppf(self, p: ArrayLike) -> Any:
         """Return the quantile at probability `p`: the least x with cdf(x) >= p."""
         probabilities = np.asarray(p, dtype=float)
-        outside = probabilities[~((probabilities >= 0) & (probabilities <= 1))]
-        if outside.size:
+        if probabilities.size and not (probabilities.min() >= 0 and probabilities.max() <= 1):
+            outside = probabilities[~((probabilities >= 0) & (probabilities <= 1))]
             raise InputError(f"A probability must lie between 0 and 1, not {outside[0]}.")
-        return elementwise(lambda flat: np.clip(self._ppf(flat), *self.support), probabilities)
+        with np.errstate(all="ignore"):
+            return np.clip(self._ppf(probabilities.ravel()), *self.support, dtype=float).reshape(probabilities.shape)[
+                ()
+            ]
 
     def sample(self, count: int, seed: "int | np.random.Generator" = 0) -> Floats:
         """Return `count` independent values."""

@@ -9,6 +9,7 @@ choose. So it is never 0 or 1, and both back ends give the same bits.
 """
 
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
 from graphuq.ir.graph import Node, Shape
@@ -30,7 +31,6 @@ from graphuq.ir.ops.row import (
 MULTIPLIERS, KEY_STEPS, ROUNDS = (0xD2511F53, 0xCD9E8D57), (0x9E3779B9, 0xBB67AE85), 10
 LOW, ONE = (1 << 32) - 1, 0x3FF << 52  # a word's mask, and the bits of 1.0
 WORK = 40  # additions for a variate, as NumPy takes them
-INTERLEAVED = 2  # counters, to hide the latency of a round; four are no faster
 
 
 def _round_keys(key: Sequence[int]) -> list[list[int]]:
@@ -43,8 +43,7 @@ def _shape(operands: Sequence[Node], key: Any) -> Shape:
 
 
 def _loops(code: Lowering, node: Node, sources: Sequence[Node], operands: Sequence[Elements]) -> Elements:
-    emit, count, result = code.emit, sources[2].size, code.scratch.allocate(node.size)
-    apply, together = emit.on_integers, min(INTERLEAVED, count)
+    emit, apply, result = code.emit, code.emit.on_integers, code.scratch.allocate(node.size)
 
     def word(value: Value) -> str:
         """Adding 2⁵² moves a whole number into a float's low bits. Only the low word of any integer counts."""
@@ -64,18 +63,12 @@ def _loops(code: Lowering, node: Node, sources: Sequence[Node], operands: Sequen
 
     a, b, d = (word(operands[place](0)) for place in (0, 1, 3))
 
-    def step(start: Index) -> None:
-        if count % together:  # the last step overlaps the one before it
-            start = emit.call("llvm.smin.i64", "i64", f"i64 {start}, i64 {count - together}", ["i64"] * 2)
-        places = [emit.integer("add", start, offset) for offset in range(together)]
-        counters = [[a, b, word(operands[2](place)), d] for place in places]
-        for key in _round_keys(node.parameter):
-            counters = [one_round(words, key) for words in counters]
-        for place, words in zip(places, counters, strict=True):
-            for half in range(2):
-                result.store(emit.offset(place, 2, half), uniform(*words[2 * half : 2 * half + 2]))
+    def draw(place: Index) -> None:
+        words = reduce(one_round, _round_keys(node.parameter), [a, b, word(operands[2](place)), d])
+        for half in range(2):
+            result.store(emit.offset(place, 2, half), uniform(*words[2 * half : 2 * half + 2]))
 
-    emit.loop(0, count, step, step=together)
+    emit.loop(0, sources[2].size, draw)
     return result
 
 
