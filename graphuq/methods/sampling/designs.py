@@ -12,7 +12,7 @@ from graphuq.compiler import Engine, drawable
 from graphuq.errors import InputError
 from graphuq.ir.graph import Array
 from graphuq.methods.sampling.quantiles import WORTHWHILE, table_for
-from graphuq.probability import Truncated
+from graphuq.probability import LogNormal, Normal, Truncated, Uniform
 from graphuq.probability.distribution import Distribution
 from graphuq.probability.space import Space
 
@@ -20,10 +20,7 @@ NAMES = {"random": "random", "lhs": "Latin hypercube", "sobol": "scrambled Sobol
 RANDOM_GROUPS = 128  # batches of a random sample, for the jackknife
 MOST_ROWS, MOST_VALUES = 1 << 15, 1 << 21  # that are drawn at a time
 MOST_ROWS_IN_GRAPH = 1 << 18  # a kernel that draws its own points is so fast that Python's share of a block counts
-# The values from which drawing in the graph, which saves 2 to 6 ns on each, repays 20 ms of compiling. A column counts
-# as at least WORTHWHILE values, which take about as long as seeding a generator for it. So below that many rows, the
-# choice does not depend on their number.
-FEWEST_IN_GRAPH = 1 << 24
+FEWEST_IN_GRAPH = 1 << 24  # uniform values; drawing them in the graph saves 2 ns on each, and takes 15 ms to compile
 SOBOL_BITS = 30
 INPUTS, POINTS, SKETCH, TIES, COUNTER = range(5)  # what a generator is for
 
@@ -63,6 +60,15 @@ def design_of(sampling: Any, count: int, replicates: int, seed: int) -> Design:
     return Design(sampling, count - count % size, count // size, seed)
 
 
+def _effort(distribution: Distribution, count: int) -> int:
+    """Return about the least time that NumPy takes to draw a column, in uniform values.
+
+    A short one takes that of seeding its generator, so that short samples of any length are drawn alike.
+    """
+    weight = 1 if isinstance(distribution, Uniform) else 2 if isinstance(distribution, Normal | LogNormal) else 4
+    return WORTHWHILE if count < WORTHWHILE else weight * count
+
+
 class Sampler:
     """Draws a column for each variable, in one or two copies. Variables that are not `used` stay at their medians.
 
@@ -77,7 +83,7 @@ class Sampler:
         needed = set(used)
         drawn = {p for unit in space.units.values() if not needed.isdisjoint(unit) for p in unit}
         in_graph = drawable(space, drawn) if engine and design.sampling == "random" else []
-        if max(design.count, WORTHWHILE) * copies * len(in_graph) < FEWEST_IN_GRAPH:
+        if copies * sum(_effort(space.independent[p], design.count) for p in in_graph) < FEWEST_IN_GRAPH:
             in_graph = []
         self.draws = None
         if engine and in_graph:

@@ -8,7 +8,7 @@ from support import model_of
 
 import graphuq as gq
 from graphuq.backends.sampling import sums
-from graphuq.compiler import Engine, ExecutionOptions
+from graphuq.compiler import Engine, ExecutionOptions, runs
 from graphuq.frontend.program import Output, Program
 from graphuq.ir.builder import Builder
 from graphuq.methods.sampling import designs, segments
@@ -105,6 +105,12 @@ def test_threads_change_nothing_and_drawing_is_not_counted(in_graph, monkeypatch
     listed = gq.monte_carlo(fine, 50_000, sensitivity="pick_freeze")
     assert listed.mean != one.mean
     assert listed.cost == one.cost
+
+
+def test_a_graph_that_is_cut_in_two_gets_the_same_points(in_graph, monkeypatch):
+    merged = gq.monte_carlo(fine, 300, sensitivity="pick_freeze").sobol_total
+    monkeypatch.setattr(runs, "LARGEST_SHARE", 0)
+    assert gq.monte_carlo(fine, 300, sensitivity="pick_freeze").sobol_total == pytest.approx(merged)
 
 
 def test_a_solver_keeps_its_points(monkeypatch):
