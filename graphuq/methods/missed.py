@@ -19,7 +19,7 @@ from graphuq.methods.off_grid import SIGNIFICANT, TINY, OffGridCheck
 from graphuq.methods.screening import MOST_NODES, Nodes
 from graphuq.quadrature.rule import Axis, Groups
 from graphuq.results.expansion import ROUNDING
-from graphuq.results.statistics import SampledStatistics, Statistics
+from graphuq.results.statistics import SampledStatistics, Statistics, error_scales
 
 NOTICEABLE = 0.01  # the relative change that draws a warning, in a study that has no tolerance
 OUTWEIGHS = 2  # it must also be this many times the stated error
@@ -61,7 +61,7 @@ def with_missed(
             stated = np.maximum(stated, check.tail_scatter(1 / strata) / math.sqrt(points))
             statistics = widened(statistics, stated)
         missed = np.maximum(missed, measured.beyond(UNLUCKY * stated))
-    scales = np.maximum([np.maximum(abs(mean), std / 10), std], TINY)
+    scales = np.maximum(error_scales(mean, std), TINY)
     missed = np.where(missed > 64 * ROUNDING * (abs(mean) + std), missed, 0.0)
     least = rtol or NOTICEABLE
     matters = (missed > (OUTWEIGHS if unseen else MISLED) * stated) & (missed > least * scales)

@@ -173,16 +173,15 @@ def _plot_stages(result: TailQueries, ax: "Axes") -> "Axes":
 
 def _savings(result: TailQueries) -> list[Block]:
     cost = result.cost
-    if not cost.naive_operations and not cost.external_calls:
-        return []
     pairs = {"Operations": (cost.operations, cost.naive_operations), "Work, in additions": (cost.work, cost.naive_work)}
-    rows = [[name, *map(format_count, pair), _ratio(*pair)] for name, pair in pairs.items()]
+    rows = [[name, *map(format_count, pair), _ratio(*pair)] for name, pair in pairs.items() if all(pair)]
     runs = [
         [name, f"{cost.external_calls.get(name, 0):,}", f"{cost.reused_calls.get(name, 0):,}"]
         for name in cost.external_calls | cost.reused_calls
     ]
-    return [
+    shared: list[Block] = [
         f"The study covers {format_count(cost.points)} points. A value that several of them share is computed once.",
         Table(["", "This study", "Point by point", "Ratio"], rows),
-        Table(["Solver", "Runs", "Found in the store"], runs) if runs else "",
     ]
+    saved = cost.work < cost.naive_work  # scattered points share nothing
+    return [*(shared if saved else []), *([Table(["Solver", "Runs", "Found in the store"], runs)] if runs else [])]

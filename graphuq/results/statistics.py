@@ -170,3 +170,8 @@ AnyStatistics = Statistics | SampledStatistics
 
 def has_moments(statistics: AnyStatistics) -> bool:
     return isinstance(statistics, Statistics) or bool(statistics.estimates)
+
+
+def error_scales(mean: Array, std: Array) -> Array:
+    """Return what the errors of a mean and a std are relative to. A mean near zero is judged by a tenth of the std."""
+    return np.array([np.maximum(abs(mean), std / 10), std])

@@ -19,7 +19,7 @@ from graphuq.limits import limits
 from graphuq.methods.chaos.nipc import nipc
 from graphuq.results.diagnostics import ErrorKind
 from graphuq.results.result import Result
-from graphuq.results.statistics import SampledStatistics
+from graphuq.results.statistics import SampledStatistics, error_scales
 
 # Seconds beside the model's own, from benchmarks/sampling.py and collocation.py.
 SECONDS_PER_VALUE = 2e-8  # to draw an input or to sum an output
@@ -28,7 +28,7 @@ SECONDS_PER_CALL = 3e-5  # to look up and call a solver
 STANDARD_ERRORS = 2  # a sample meets a tolerance if so many lie within it
 AGREEMENT = 3  # errors, within which two results agree
 DESIGN_SECONDS = 0.05  # only rules that are at hand, or nearly so
-EMULATOR_SHARE, SMALLEST_EMULATOR_RTOL = 0.1, 1e-8  # of the tolerance; a mean near zero is judged by a tenth of the std
+EMULATOR_SHARE, SMALLEST_EMULATOR_RTOL = 0.1, 1e-8  # of the tolerance; see `error_scales`
 PROBE_LEVEL = 4  # chaos is tried if this level is affordable
 # These say only that more work would help, or concern the inputs. The stated errors still hold.
 BENIGN = {Code.NOT_CONVERGED, Code.NOT_SMOOTH, Code.HEAVY_TAILED_INPUT, Code.MODELS_AGREE_EXACTLY}
@@ -42,12 +42,12 @@ class Trial:
 
     @property
     def error(self) -> float:
-        """The worst relative error of a mean or a std. A mean near zero is judged by a tenth of the std."""
+        """The worst relative error of a mean or a std."""
         worst = 0.0
         for found in self.result._statistics:
             if found.errors is None:
                 return math.inf
-            scales = np.array([np.maximum(abs(found.mean), 0.1 * found.std), found.std])
+            scales = error_scales(found.mean, found.std)
             errors = np.where(found.errors > 64 * np.finfo(float).eps * scales.sum(axis=0), found.errors, 0.0)
             worst = max(worst, float(np.max(errors / np.maximum(scales, np.maximum(errors, np.finfo(float).tiny)))))
         return worst * (1 if self.result._error_kind is ErrorKind.BOUND else STANDARD_ERRORS)

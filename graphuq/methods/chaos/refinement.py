@@ -21,6 +21,7 @@ from graphuq.methods.missed import widened
 from graphuq.methods.off_grid import OffGridCheck
 from graphuq.quadrature.gauss import gauss
 from graphuq.results.diagnostics import Stop, StopReason
+from graphuq.results.statistics import error_scales
 
 # Steps grow, so that a slowly converging study still changes by as much as its error. Odd and even alternate,
 # since all symmetric rules of one parity agree on a jump near the centre.
@@ -268,10 +269,10 @@ def _algebraic_remainder(sizes: Sequence[int], first: Array, second: Array) -> A
 
 
 def _with_relative_errors(study: Study, floors: list[Array]) -> tuple[Study, Array]:
-    """Return a study with the worst relative error of each output. A mean near zero is judged by a tenth of the std."""
+    """Return a study with the worst relative error of each output."""
     worst = []
     for statistics, floor in zip(study.statistics, floors, strict=True):
         errors, std = np.array(statistics.errors), statistics.std
-        scales = np.array([np.maximum(abs(statistics.mean), 0.1 * std), std])
+        scales = error_scales(statistics.mean, std)
         worst.append(np.max(np.where(errors > floor, errors, 0.0) / np.maximum(scales, errors + TINY)))
     return study, np.array(worst)

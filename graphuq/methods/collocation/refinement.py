@@ -17,6 +17,7 @@ from graphuq.methods.collocation.missed_terms import Misfit, MissedTermSearch
 from graphuq.methods.diagnostics import failed_at_remote_nodes
 from graphuq.methods.off_grid import Measured, OffGridCheck, confidence_factor
 from graphuq.results.diagnostics import Stop, StopReason
+from graphuq.results.statistics import error_scales
 
 # These constants are heuristic. `python -m benchmarks.collocation estimates` measures how well they keep rtol.
 FULL_PRECISION = 1e-14  # the tolerance of a study that has only a budget
@@ -49,8 +50,8 @@ class ErrorEstimate(NamedTuple):
     remainder: Array  # the joint size of the surpluses that are not refined
 
     def relative(self, errors: Array) -> Array:
-        """Return the larger relative error. A mean near zero is judged against a tenth of the standard deviation."""
-        scales = np.array([np.maximum(abs(self.mean), self.std / 10), self.std])
+        """Return the larger relative error."""
+        scales = error_scales(self.mean, self.std)
         with np.errstate(over="ignore"):
             return (errors / np.maximum(scales, np.maximum(self.noise_floor, np.finfo(float).tiny))).max(axis=0)
 

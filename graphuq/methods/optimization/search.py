@@ -26,6 +26,7 @@ from graphuq.methods.screening import Screening
 from graphuq.quadrature.rule import Level, Structure, parts_of, variable_levels
 from graphuq.results.diagnostics import ErrorKind
 from graphuq.results.result import Result
+from graphuq.results.statistics import error_scales
 
 # The objective and each constraint are scaled to a slope of 1 across the box at the start. These are in that scale.
 ACCURACY = 1e-11  # of the objective, which locates a smooth minimum to about the square root of this
@@ -248,8 +249,7 @@ class _Search:
 
 
 def _relative_change(trial: Trial, errors: Sequence[Sequence[Array]]) -> float:
-    """As in `nipc`, a mean near zero is judged by a tenth of the std."""
     (mean, std), changes = np.concatenate(trial.moments).T, np.hstack(errors)
-    scales = np.array([np.maximum(abs(mean), 0.1 * std), std])
+    scales = error_scales(mean, std)
     real = changes > np.maximum(ROUNDING * (abs(mean) + std), 4 * OffGridCheck(trial.engine).integration_error)
     return float(np.max(changes[real] / np.maximum(scales, changes)[real], initial=0.0))
