@@ -7,6 +7,7 @@ demo: .venv/installed
 	$(BIN)/python examples/heat_sink.py
 
 test: .venv/installed lint
+	$(BIN)/python -m compileall -q graphuq  # for the tests that start a process, where Python may not write bytecode
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadgroup
 
 lint: .venv/installed
@@ -33,6 +34,7 @@ bench: .venv/bench-installed
 	$(BIN)/python -m benchmarks.maths
 	$(BIN)/python -m benchmarks.honesty
 	$(BIN)/python -m benchmarks.automatic
+	$(BIN)/python -m benchmarks.surrogate_tails 200 2
 	$(BIN)/python -m benchmarks.estimators
 
 .venv/installed: pyproject.toml
