@@ -128,7 +128,7 @@ class OffGridCheck:
         """Compare expansions with the model. They are a control variate, so only their residuals scatter."""
         if self.values is None:
             return None
-        seconds = sum(expansion.seconds() for expansion in expansions) if self.count > SMOOTH_POINTS else 0.0
+        seconds = sum(expansion.seconds(tolerance) for expansion in expansions) if self.count > SMOOTH_POINTS else 0.0
         count = max(int(4 * WORK * SECONDS_PER_ADDITION / seconds), FEWEST_CHEAP) if seconds else self.count
         rows = slice(count if self.cheap else None)
         (values, weights), columns = (part[rows] for part in self.values), rows_of(self.points.columns, rows)

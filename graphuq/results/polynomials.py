@@ -226,7 +226,9 @@ def _cheapest_part(rows: Array, counts: Array, components: int) -> Array:
     candidates = [axes < 0, axes == np.argmax([*counts, 0]), axes < np.argmin(abs(2 * logs - logs[-1]))]
 
     def nanoseconds(part: Array) -> float:
-        lefts, rights = (len(np.unique(_hashes(rows, axes[chosen]))) for chosen in (part, ~part))
+        # np.unique hashes where it returns only values, which for millions of them is far slower than sorting.
+        ordered = (np.sort(_hashes(rows, axes[chosen])) for chosen in (part, ~part))
+        lefts, rights = (1 + int(np.count_nonzero(np.diff(hashes))) for hashes in ordered)
         sums = components * min(DENSE_STEP * lefts * rights, SPARSE_STEP * len(rows))
         return sums + PRODUCT_STEP * (lefts + rights + components * lefts)
 
