@@ -6,6 +6,7 @@ marginal likelihood (Rasmussen and Williams, 2006, chapter 5). The posterior mea
 """
 
 import heapq
+import math
 from collections.abc import Iterator, Sequence
 from itertools import islice
 from typing import NamedTuple
@@ -24,6 +25,10 @@ TIE = 1.0  # the prior standard deviation of each logit ρ about their mean
 FOLDS = 5
 FIRST_TERMS, MOST_TERMS = 256, 4096
 DROPPED = 0.1  # the norm of the terms that are not listed, as a share of the fit's error
+MIXED_POINTS = 2048  # with the runs' values of each input in random order, for the fit's skewness
+# Further errors, as shares of the validation error times the skewness. They are fitted to products of powers of
+# uniform, normal and lognormal inputs, whose std the posterior alone misses by three to five of its errors.
+TAIL_OF_MEAN, TAIL_OF_STD = 0.1, 0.6
 
 
 class BayesianFit(NamedTuple):
@@ -134,10 +139,15 @@ def fit_bayesian(germs: Sequence[Germ], points: Array, values: Array, caps: Sequ
         seen = matrix @ (priors * direction)
         return float(np.sqrt(signal * max(direction @ (priors * direction) - seen @ inverse @ seen, 0.0)))
 
-    of_mean = posterior_std(np.eye(1, len(terms))[0])
-    of_std = np.hypot(posterior_std(np.append(0, coefficients[1:]) / max(std, validation)), validation**2 / 2)
+    # The runs miss the long tail of a skewed output, where the prior draws the fit towards the mean.
+    mixed = np.random.default_rng(seed).permuted(np.resize(points, (MIXED_POINTS, len(germs))), axis=0)
+    deviations = design_matrix(germs, mixed, terms[1:]) @ coefficients[1:]
+    missed = validation * abs(np.mean(deviations**3)) / max(root_mean_square(deviations), validation) ** 3
+    of_mean = math.hypot(posterior_std(np.eye(1, len(terms))[0]), TAIL_OF_MEAN * missed)
+    of_spread = posterior_std(np.append(0, coefficients[1:]) / max(std, validation))
+    of_std = math.hypot(of_spread, validation**2 / 2, TAIL_OF_STD * missed)
     left_over = float(root_mean_square(values - kernel @ weights))
-    return BayesianFit(terms, coefficients, left_over, loo, validation, of_mean, float(of_std))
+    return BayesianFit(terms, coefficients, left_over, loo, validation, of_mean, of_std)
 
 
 def _cross_validated(process: Process, seed: int) -> float:

@@ -25,6 +25,16 @@ def test_few_runs_of_a_smooth_model_get_the_bayesian_fit_and_honest_errors(runs,
     assert abs(result.std - 48.0824945) < 3 * result.std_error < 2
 
 
+def test_the_errors_allow_for_the_long_tail_of_a_skewed_output():
+    inputs, powers = dict.fromkeys("abcd", gq.LogNormal(mu=0, sigma=0.15)), np.array([1, 2, -1, -3])
+    variance, scores = 0.15**2 * powers @ powers, []  # of the output's logarithm
+    for seed in range(6):
+        x = np.exp(0.15 * np.random.default_rng(seed).standard_normal((40, 4)))
+        result = gq.fit_pce(inputs, dict(zip("abcd", x.T, strict=True)), np.prod(x**powers, axis=1), bayesian=True)
+        scores.append((result.std - np.sqrt(np.expm1(variance) * np.exp(variance))) / result.std_error)
+    assert 0.3 < np.sqrt(np.mean(np.square(scores))) < 2
+
+
 def test_a_sparse_polynomial_keeps_its_short_expansion(runs):
     result = gq.fit_pce(WING_WEIGHT, runs[0], runs[0]["area"] * runs[0]["paint"])
     assert not result.bayesian and result.terms == 4
