@@ -1,6 +1,7 @@
 """Accuracy for equal runs: MLBLUE beside MFMC, Leja nodes beside Clenshaw–Curtis, and the Bayesian expansion."""
 
 import warnings
+from functools import cache
 
 import numpy as np
 from reference_models import MODELS
@@ -9,7 +10,8 @@ from scipy.stats import qmc
 import graphuq as gq
 from benchmarks.timing import show
 
-SEEDS = 200
+SEEDS, DESIGNS = 500, 12
+BUDGETS = 50, 70, 100, 140, 200, 280, 400
 
 
 def monomials() -> None:
@@ -34,51 +36,47 @@ def monomials() -> None:
     show(f"x⁵ to x at a budget of 200, {SEEDS} seeds", ["Estimator", "Gain", "Mean covered", "Std covered"], rows)
 
 
-def few_runs() -> None:
+@cache
+def true_std(name: str) -> float:
+    return gq.nipc(gq.Model(*MODELS[name]), {"piston": 7, "wing_weight": 8}[name], structure="full").std
+
+
+def fit_errors(name: str, runs: int, seed: int) -> np.ndarray:
+    """Return the errors of the sparse fit, the default one and scikit-learn's, on one Latin hypercube."""
     from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
+    function, inputs = MODELS[name]
+    shares, unseen = qmc.LatinHypercube(len(inputs), rng=seed).random(runs), qmc.Sobol(len(inputs), rng=9).random(4096)
+    x, others = ({key: inputs[key].ppf(u) for key, u in zip(inputs, s.T, strict=True)} for s in (shares, unseen))
+    y, kernel = function(**x), kernels.ConstantKernel() * kernels.RBF(np.ones(len(inputs)))
+    process = GaussianProcessRegressor(kernel, alpha=1e-8, n_restarts_optimizer=2, normalize_y=True, random_state=0)
+    fits = [gq.fit_pce(inputs, x, y, sparse=sparse).surrogate(**others) for sparse in (True, None)]
+    fits.append(process.fit(shares, y).predict(unseen))
+    return np.sqrt(np.mean((np.array(fits) - function(**others)) ** 2, axis=1)) / true_std(name)
+
+
+def fits() -> None:
     rows = []
-    for name, runs, level in (("piston", 140, 7), ("wing_weight", 50, 8)):
-        function, inputs = MODELS[name]
-        model = gq.Model(function, inputs)
-        std, unseen, errors = (
-            gq.nipc(model, level, structure="full").std,
-            qmc.Sobol(len(inputs), rng=9).random(4096),
-            [],
-        )
+    for name, runs in (("piston", 140), ("wing_weight", 50)):
+        errors = np.array([fit_errors(name, runs, seed) for seed in range(DESIGNS)])
+        wins = np.sum(errors[:, 1] < errors[:, 2])
+        rows.append([f"{name}, {runs}", *(f"{error:.3f}" for error in np.median(errors, axis=0)), str(wins)])
+    header = ["Model, runs", "Sparse fit", "Default fit", "scikit-learn", "Designs where the default beats it"]
+    show(f"Error of a fit at unseen points, over the std; the median of {DESIGNS} designs", header, rows)
 
-        def at(shares: np.ndarray, inputs: dict = inputs) -> dict:
-            return {key: law.ppf(column) for (key, law), column in zip(inputs.items(), shares.T, strict=True)}
 
-        for seed in range(5):
-            shares = qmc.LatinHypercube(len(inputs), rng=seed).random(runs)
-            y, kernel = function(**at(shares)), kernels.ConstantKernel() * kernels.RBF(np.ones(len(inputs)))
-            process = GaussianProcessRegressor(
-                kernel, alpha=1e-8, n_restarts_optimizer=2, normalize_y=True, random_state=0
-            )
-            fits = [
-                gq.fit_pce(inputs, at(shares), y, **options).surrogate(**at(unseen))
-                for options in ({"sparse": True}, {})
-            ]
-            fits.append(process.fit(shares, y).predict(unseen))
-            errors.append(np.sqrt(np.mean((np.array(fits) - function(**at(unseen))) ** 2, axis=1)) / std)
-        ratios = [
-            abs(gq.sparse_grid(model, budget=budget, nodes="leja").std - std)
-            / abs(gq.sparse_grid(model, budget=budget).std - std)
-            for budget in (50, 70, 100, 140, 200, 280, 400)
-        ]
-        rows.append(
-            [
-                f"{name}, {runs}",
-                *(f"{e:.3f}" for e in np.median(errors, axis=0)),
-                f"{np.exp(np.log(ratios).mean()):.2f}",
-            ]
-        )
-    header = ["Model, runs", "Sparse fit", "Default fit", "scikit-learn", "Leja ÷ Clenshaw–Curtis"]
-    show("Error of a fit over the std, median of 5 designs; and of a grid's std, at 50 to 400 runs", header, rows)
+def leja() -> None:
+    rows = []
+    for name in ("piston", "wing_weight"):
+        model, kinds = gq.Model(*MODELS[name]), ("leja", "clenshaw_curtis")
+        stds = np.array([[gq.sparse_grid(model, budget=budget, nodes=k).std for budget in BUDGETS] for k in kinds])
+        ratios = np.divide(*abs(stds - true_std(name)))
+        rows.append([name, f"{np.exp(np.log(ratios).mean()):.2f}"])
+    show("Error of the std, in the geometric mean over 50 to 400 runs", ["Model", "Leja ÷ Clenshaw–Curtis"], rows)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     monomials()
-    few_runs()
+    fits()
+    leja()
