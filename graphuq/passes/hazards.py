@@ -49,7 +49,7 @@ def costly_nodes(graph: Graph, most_work: float) -> list[int]:
 
     def is_costly(index: int, node: Node) -> bool:
         for inner in nested([node]):
-            if inner.call and not inner.call.settings.internal:
+            if inner.solver:
                 return True
             if inner.op == "while" and inner.parameter.steps > LONG_WHILE and not inner.parameter.typical:
                 return True
