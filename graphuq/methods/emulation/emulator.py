@@ -15,6 +15,7 @@ from graphuq.ir.graph import Array
 
 EXACT = 1e-10  # a relative error below this is rounding
 LUCK = 10  # an error that falls this much faster than in the step before is taken for luck
+SLOWEST = 0.8  # the ratio of errors from step to step, where they fall as 1 / runs
 SWITCH = 4  # other coordinates take over if they miss the checks by this much less; squeezed ones, if by any less
 RATE_SPREAD = 2.5  # the most by which the degrees of two coordinates differ, as a factor
 # A smooth function may gain little up to this degree, as Ishigami's does. After it, or after so many runs for each
@@ -74,7 +75,8 @@ class StageEmulator:
 
     def take(self, values: Array) -> None:
         self.values = np.vstack([self.values, values]) if self.runs else values
-        runs, fitted = self.runs, self.runs - self.checks
+        runs = self.runs
+        fitted = runs - max(self.checks, runs // 5)  # a step that was cut short is too small a check by itself
         self._coefficients = self.design.interpolate(self.values)
         self._error = self._coefficients - self.design.interpolate(self.values[:fitted])
         self._rivals = [(coordinates, design) for coordinates, design in self._rivals if design.follow(self.design)]
@@ -97,8 +99,15 @@ class StageEmulator:
         if self.stalled and error > EXACT:
             self._smooth()
         elif len(before) == 2 and error > EXACT:
-            self._error *= max(1, before[1] * min(1, before[1] / max(before[0], EXACT)) / LUCK / error)
+            lucky = before[1] * min(1, before[1] / max(before[0], EXACT)) / LUCK / error
+            self._error *= max(1, lucky, self._still_to_come())
         self._rates = self._decay_rates()
+
+    def _still_to_come(self) -> float:
+        """Return the sum of all further steps' changes, over the last one's, if they fall as the latest have."""
+        errors = [max(error, EXACT) for _, error in self.history[-4:]]
+        ratio = min((errors[-1] / errors[0]) ** (1 / (len(errors) - 1)), SLOWEST)
+        return ratio / (1 - ratio)
 
     def _smooth(self) -> None:
         """An interpolant oscillates about a jump and follows noise, so fewer terms are fitted instead."""
