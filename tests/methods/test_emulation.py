@@ -270,6 +270,14 @@ def test_an_argument_that_varies_only_in_a_far_tail():
     assert found(4.5) == pytest.approx(604.5)
 
 
+def test_the_error_allows_for_slow_convergence_at_a_singular_end():
+    solver = gq.external(lambda x: np.log(x))
+    with pytest.warns(gq.GraphUQWarning, match="may err by"):
+        found = gq.emulate(gq.Model(lambda x: solver(x), {"x": gq.Uniform(0, 1)}))
+        values = gq.compile(found, "numpy")(x=(np.arange(10**5) + 0.5) / 10**5)
+    assert max(abs(values.mean() + 1), abs(values.std() - 1)) < found.emulation.error < 0.1
+
+
 def test_an_oscillation_is_not_taken_for_a_jump():
     compare(lambda f: lambda a, b, c, d: f(d) + 0.1 * c, lambda x: np.sin(40 * x))
 
