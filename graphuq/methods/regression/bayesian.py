@@ -142,7 +142,7 @@ def fit_bayesian(germs: Sequence[Germ], points: Array, values: Array, caps: Sequ
     # The runs miss the long tail of a skewed output, where the prior draws the fit towards the mean.
     mixed = np.random.default_rng(seed).permuted(np.resize(points, (MIXED_POINTS, len(germs))), axis=0)
     deviations = design_matrix(germs, mixed, terms[1:]) @ coefficients[1:]
-    missed = validation * abs(np.mean(deviations**3)) / max(root_mean_square(deviations), validation) ** 3
+    missed = validation * abs(np.mean(deviations**3)) / max(float(root_mean_square(deviations)), validation) ** 3
     of_mean = math.hypot(posterior_std(np.eye(1, len(terms))[0]), TAIL_OF_MEAN * missed)
     of_spread = posterior_std(np.append(0, coefficients[1:]) / max(std, validation))
     of_std = math.hypot(of_spread, validation**2 / 2, TAIL_OF_STD * missed)
