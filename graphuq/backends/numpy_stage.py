@@ -11,14 +11,14 @@ from graphuq.backends.numpy_source import Printer
 from graphuq.backends.windows import Window, windows
 from graphuq.ir.graph import Array, Graph, Node, nested
 from graphuq.ir.ops import OPS
-from graphuq.ir.ops.row import Trait, namespace
+from graphuq.ir.ops.row import namespace
 from graphuq.passes.plan import Plan, Stage
 from graphuq.progress import Advance
 from graphuq.threads import run_blocks, steps
 
 CACHED_ELEMENTS = 1 << 15  # arrays of this size stay in the cache from one operation to the next
 BATCHED_ELEMENTS = 1 << 21  # external functions get large batches
-MANY_CALLS_ELEMENTS = 1 << 18  # a call then takes longer than handing the interpreter to another thread
+DRAWN_ELEMENTS = 1 << 18  # `philox` makes many calls, which must outlast handing the interpreter to another thread
 MANY_INPUTS, LEAST_BLOCK = 4096, 128  # each input costs a block some Python, so with more, blocks keep so many points
 SMALL_OPERATIONS = 64  # times smaller than the largest: in its blocks they have 512 elements, and take less than a call
 THREADED_ELEMENTS = 1 << 12  # on smaller arrays, threads only contend for the interpreter
@@ -76,8 +76,15 @@ def largest_value(graph: Graph, indices: Sequence[int]) -> int:
     return max((node.size for node in inside if node.shape and node.op != "constant"), default=1)
 
 
-def least_block(stage: Stage) -> int:
-    return LEAST_BLOCK if len(stage.inputs) > MANY_INPUTS else 1
+def drawn_inputs(graph: Graph, stage: Stage) -> int:
+    """Return the number of random variates that a stage draws at each point, in place of reading inputs."""
+    return sum(graph.nodes[index].size for index in stage.nodes if graph.nodes[index].op == "philox")
+
+
+def least_block(graph: Graph, stage: Stage) -> int:
+    """Drawn inputs are arrays, and cost Python only if the graph takes them apart."""
+    inputs = len(stage.inputs) + min(drawn_inputs(graph, stage), len(stage.nodes))
+    return LEAST_BLOCK if inputs > MANY_INPUTS else 1
 
 
 def uses_blas(graph: Graph, indices: Sequence[int]) -> bool:
@@ -95,10 +102,10 @@ class NumpyStage:
         ]
         given = [*stage.inputs, *(value for _, _, value in self.joined)]
         self.function = numpy_function(plan.graph, given, stage.nodes, list(stage.exports))
-        many_calls = any(Trait.MANY_CALLS in OPS[self.nodes[index].op].traits for index in stage.nodes)
-        elements = BATCHED_ELEMENTS if stage.opaque else MANY_CALLS_ELEMENTS if many_calls else CACHED_ELEMENTS
+        drawn = drawn_inputs(plan.graph, stage)
+        elements = BATCHED_ELEMENTS if stage.opaque else DRAWN_ELEMENTS if drawn else CACHED_ELEMENTS
         largest = largest_value(plan.graph, stage.nodes)
-        self.block_points = max(least_block(stage), elements // largest)
+        self.block_points = max(least_block(plan.graph, stage), elements // largest)
         self.uses_blas = uses_blas(plan.graph, stage.nodes)
         self.mean_size = stage.cost.operations / max(stage.cost.nodes, 1)
         # A loop over a long vector's elements is mostly small operations, which a small block would leave to Python.

@@ -169,7 +169,7 @@ class NativeStage:
             for n, s in enumerate(self.segments)
         ]
         elements = BATCHED_ELEMENTS if stage.opaque else SPILL_ELEMENTS
-        self.most_points = max(least_block(stage), elements // self.spill_size) if spilled else math.inf
+        self.most_points = max(least_block(plan.graph, stage), elements // self.spill_size) if spilled else math.inf
 
     @cached_property
     def _general(self) -> "NativeStage":

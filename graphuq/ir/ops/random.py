@@ -74,8 +74,8 @@ def _loops(code: Lowering, node: Node, sources: Sequence[Node], operands: Sequen
 
 # fmt: off
 ROWS = [
-    Op("philox", "ffff:f", _shape, lambda node, operands: (node.size, WORK * node.size), Smoothness.JUMP,
-       Trait.MANY_CALLS, numpy=calling(array_functions.philox, lambda key: (MULTIPLIERS, _round_keys(key))),
+    Op("philox", "ffff:f", _shape, lambda node, operands: (node.size, WORK * node.size), Smoothness.JUMP, Trait.NONE,
+       numpy=calling(array_functions.philox, lambda key: (MULTIPLIERS, _round_keys(key))),
        llvm=Loops(_loops), sympy=None, failure=None, derivative=PIECEWISE_CONSTANT),
 ]
 # fmt: on

@@ -46,7 +46,6 @@ class Trait(Flag):
     BLAS = auto()  # its NumPy form may start threads of its own
     SELECTS = auto()  # it may ignore some of its operands' elements, which may then be NaN
     READS_ONCE = auto()  # its loops read each element of an operand once, so that operand need not be stored
-    MANY_CALLS = auto()  # its NumPy form makes so many calls that on small blocks, threads only contend for Python
 
 
 class BuiltIn(Enum):

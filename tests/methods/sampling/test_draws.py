@@ -7,6 +7,7 @@ from scipy import stats
 from support import model_of
 
 import graphuq as gq
+from graphuq.backends import numpy_stage
 from graphuq.backends.sampling import sums
 from graphuq.compiler import Engine, ExecutionOptions, runs
 from graphuq.frontend.program import Output, Program
@@ -146,6 +147,16 @@ def test_the_graph_does_not_grow_with_a_vector_input():
         ((_, rows, columns),) = sampler.draw(*sampler.tasks())
         values = engine.at_runs([engine.model], None, columns, rows, rows)
     assert values.mean() == pytest.approx(sum(range(4200)) + 0.5, abs=4 * math.sqrt(4200 / 100))
+
+
+def test_drawn_inputs_that_are_taken_apart_still_run_in_large_blocks(in_graph, monkeypatch):
+    blocks, fill = [], numpy_stage.NumpyStage._fill_block
+    monkeypatch.setattr(numpy_stage, "MANY_INPUTS", 10)
+    monkeypatch.setattr(numpy_stage, "DRAWN_ELEMENTS", 40)
+    monkeypatch.setattr(numpy_stage.NumpyStage, "_fill_block", lambda s, job: blocks.append(job) or fill(s, job))
+    model = gq.Model(lambda v: sum(v[i] * v[i - 1] for i in range(20)), {"v": [UNIT] * 20})
+    gq.monte_carlo(model, 256, backend="numpy")
+    assert 0 < len(blocks) < 10
 
 
 def test_an_offset_costs_no_variance(in_graph):
