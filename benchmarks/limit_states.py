@@ -61,15 +61,15 @@ def lognormal(median, sigma):
     return gq.LogNormal(mu=math.log(median), sigma=sigma)
 
 
-def paraboloid(count, index, curvature, tuned=False):
-    """It bends away from the origin if `curvature` is positive, and lies across the axes."""
+def curved(count, height, tuned=False):
+    """A surface of revolution about the diagonal. `height` takes the squared distance from that axis."""
 
     def function(u):
         along = np.sum(u) / math.sqrt(count)
-        return index - along + curvature * (np.sum(u**2) - along**2) / 2
+        return height(np.sum((u - np.mean(u)) ** 2)) - along
 
     def probability(s):
-        return mean_of(s.chi(count - 1), lambda r: s.norm.sf(index + curvature * r**2 / 2), 0, 25)
+        return mean_of(s.chi(count - 1), lambda r: s.norm.sf(height(r**2)), 0, 25)
 
     return Case(function, normals(count), probability, tuned)
 
@@ -120,8 +120,8 @@ CASES = {
         lambda s: s.norm.sf(math.log(400e6 * math.pi * 1e-4 / 50e3) / math.hypot(0.08, 0.04, 0.14)),
         True,
     ),
-    "convex_8": paraboloid(8, 3, 0.4, True),
-    "concave_8": paraboloid(8, 5, -0.25, True),
+    "convex_8": curved(8, lambda square: 3 + 0.2 * square, True),
+    "concave_8": curved(8, lambda square: 5 - 0.125 * square, True),
     "wavy_8": Case(
         lambda u: np.exp(0.3 * (4 + np.sin(1.5 * u[1]) + 0.15 * np.sum(u[2:] ** 2))) - np.exp(0.3 * u[0] + 0.3),
         normals(8),
@@ -139,4 +139,44 @@ CASES = {
     "weakest_60": weakest(60, 5.5, True),
     "parallel_6": parallel(6, 1.5, True),
     "hidden_2": hidden(2, True),
+    "curved_8": curved(8, lambda square: 1.5 + 2 * np.log(1 + square / 2), True),
+    "funnel_8": curved(8, lambda square: 1 + 1.2 * np.sqrt(1 + square)),
+    "dome_5": curved(5, lambda square: 3 + 2 * np.exp(-square / 12)),
+    "convex_40": curved(40, lambda square: 3 + 0.05 * square),
+    "saddle_2": Case(
+        lambda u: 14 - u[0] * u[1], normals(2), lambda s: 2 * mean_of(s.norm, lambda x: s.norm.sf(14 / x), 1e-3, 12)
+    ),
+    "ball_4": Case(lambda u: np.sum((u - 2.5) ** 2) - 2.25, normals(4), lambda s: s.ncx2(4, 25).cdf(2.25)),
+    "ring_6": ring(6, 7.5),
+    "series_4": Case(
+        lambda u: np.min((np.array([4.4, 4.6, 4.5, 4.8]) - u) * np.array([1, 3, 0.5, 2])),
+        normals(4),
+        lambda s: 1 - np.prod(s.norm.cdf([4.4, 4.6, 4.5, 4.8])),
+        True,
+    ),
+    "parallel_2": parallel(2, 3, True),
+    "step_3": step(3, 4),
+    "hidden_12": hidden(12),
+    "weibull_gumbel": Case(
+        lambda strength, load: strength - load,
+        {"strength": gq.Weibull(shape=14, scale=10), "load": gq.Gumbel(location=2, scale=0.3)},
+        lambda s: mean_of(s.weibull_min(14, scale=10), s.gumbel_r(2, 0.3).sf, 0, 15),
+    ),
+    "waits_10": Case(lambda t: 45 - np.sum(t), {"t": [gq.Exponential(mean=1)] * 10}, lambda s: s.gamma(10).sf(45)),
+    "copula_3": Case(
+        lambda a, b, c: 1 - a * b / c / math.exp(6.3),
+        dict.fromkeys("abc", lognormal(1, 0.5)),
+        lambda s: s.norm.sf(6.3 / (0.5 * math.sqrt(3 + 2 * 0.6 - 2 * 0.3))),
+        True,
+        correlation={("a", "b"): 0.6, ("a", "c"): 0.3},
+    ),
+    "trucks": Case(
+        lambda count, weight, strength: strength - count * weight,
+        {
+            "count": gq.Discrete([1, 2, 3], [0.98, 0.0199, 1e-4]),
+            "weight": gq.Normal(30, 4),
+            "strength": gq.Normal(110, 9),
+        },
+        lambda s: s.norm.sf((110 - 30 * (n := np.arange(1, 4))) / np.hypot(9, 4 * n)) @ [0.98, 0.0199, 1e-4],
+    ),
 }

@@ -106,6 +106,14 @@ def coupled_wing(left: Axes, right: Axes) -> None:
 
 
 @picture
+def tie_rod(left: Axes, right: Axes) -> None:
+    model = example("tie_rod").tie_rod
+    solver = gq.external(model.function, cost=60)
+    gq.reliability(model, below=0).plot_limit_state(ax=left)
+    gq.reliability(gq.Model(lambda **inputs: solver(**inputs), model.inputs), below=0).plot_limit_state(ax=right)
+
+
+@picture
 def robust_uav(left: Axes, right: Axes) -> None:
     found = example("robust_uav")
     (result := found.robust()).plot_convergence(ax=left)

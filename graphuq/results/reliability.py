@@ -12,7 +12,7 @@ from graphuq.display import Block, Table
 from graphuq.drawing import BLUE, GREY, ORANGE, PALE
 from graphuq.errors import NotComputedError
 from graphuq.results.fields import Interval, ResultFields
-from graphuq.results.tails import RULE_OF_THREE, Probabilities, with_error
+from graphuq.results.tails import RULE_OF_THREE, Probability, with_error
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,6 +21,10 @@ DETAIL = "_reliability"
 FIELDS = "failure_probability", "reliability_index"
 MOST_POINTS = 4  # design points in a table
 NORMAL = NormalDist()
+
+
+class FailureProbability(Probability):
+    _remedy = ""
 
 
 def detail_of(
@@ -42,8 +46,11 @@ def failure_probability(result: ResultFields) -> Any:
     if DETAIL not in result._details:
         raise AttributeError  # which `__getattr__` explains
     value, error, undefined = (_detail(result)[name] for name in ("probability", "error", "undefined"))
-    bounds = (value, min(value + undefined, 1.0)) if undefined > error / 3 else None
-    return with_error(value, error, bounds, kind=Probabilities)
+    found = FailureProbability(value)
+    found.error = error
+    if undefined > error / 3:
+        found.bounds = value, min(value + undefined, 1.0)
+    return found
 
 
 def reliability_index(result: ResultFields) -> Any:

@@ -41,11 +41,13 @@ class Estimate(float):
 class Probability(Estimate):
     """One of 0 or 1 prints as a bound, since a sample cannot show that an event is impossible."""
 
+    _remedy = " (gq.reliability estimates smaller probabilities)"
+
     def _with_error(self) -> str:
         if self not in (0, 1):
             return super()._with_error()
         bound = min(RULE_OF_THREE * self.error, 1.0)
-        return f"< {bound:.2g}" if self == 0 else f"> 1 - {bound:.2g}"
+        return (f"< {bound:.2g}" if self == 0 else f"> 1 - {bound:.2g}") + self._remedy
 
 
 class Estimates(np.ndarray):

@@ -63,7 +63,7 @@ def assert_within_errors(found, expected, errors=4):
 @pytest.mark.parametrize("method", OF_MODELS)
 def test_a_cheap_model_gives_its_own_tails_however_poor_its_surrogate(method):
     impossible = quietly(OF_MODELS[method], gq.Model(amplification, POLE)).probability(below=0)
-    assert (impossible, repr(impossible)) == (0, "< 2.3e-05")
+    assert (impossible, repr(impossible)) == (0, "< 2.3e-05 (gq.reliability estimates smaller probabilities)")
     result, edge = quietly(OF_MODELS[method], gq.Model(decay, RATE)), RATE_LAW.ppf(0.99)
     assert result.quantile(0.01) == pytest.approx(math.exp(-edge), rel=0.01)
     assert_within_errors(result.probability(below=1e-12), RATE_LAW.sf(12 * math.log(10)), 3)
@@ -232,7 +232,8 @@ def test_failed_points_are_counted_and_other_outputs_keep_quiet():
 def test_certainty_reads_as_a_bound():
     model = gq.Model(lambda x: np.stack([x, x + 2]), {"x": gq.Uniform(0, 1)})
     found = gq.monte_carlo(model, 1000).probability(above=1.5)
-    assert [repr(found[0]), repr(found[1]), f"{found[0]}"] == ["< 0.003", "> 1 - 0.003", "0.0"]
+    remedy = " (gq.reliability estimates smaller probabilities)"
+    assert [repr(found[0]), repr(found[1]), f"{found[0]}"] == [f"< 0.003{remedy}", f"> 1 - 0.003{remedy}", "0.0"]
 
 
 def test_a_warning_from_a_cached_field_points_at_its_reader():

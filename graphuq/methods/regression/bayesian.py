@@ -44,10 +44,10 @@ class BayesianFit(NamedTuple):
 
 
 class Process:
-    """`tables` has each input's polynomials from degree 1, by degree and point."""
+    """`tables` has each input's polynomials from degree 1, by degree and point. `noise` scales each point's nugget."""
 
-    def __init__(self, tables: Sequence[Array], values: Array) -> None:
-        self.tables, self.values = tables, values
+    def __init__(self, tables: Sequence[Array], values: Array, noise: Array | float = 1.0) -> None:
+        self.tables, self.values, self.noise = tables, values, noise
 
     def variances(self, parameters: Array) -> list[Array]:
         sizes, logits = np.split(parameters[:-1], 2)
@@ -61,7 +61,7 @@ class Process:
         """Return the lower factor of the kernel with its nugget."""
         from scipy.linalg import lapack
 
-        nugget = np.exp(parameters[-1]) + 1e-12 * np.diag(kernel)
+        nugget = np.exp(parameters[-1]) * self.noise + 1e-12 * np.diag(kernel)
         factor, failed = lapack.dpotrf(kernel + np.diag(nugget), lower=True)
         if failed:
             raise np.linalg.LinAlgError
@@ -92,7 +92,7 @@ class Process:
         apart = (logits - logits.mean()) / TIE
         gradient[1] += apart / TIE
         value = (count * np.log(signal) + logarithm + apart @ apart) / 2
-        return value, np.append(gradient, np.exp(parameters[-1]) * np.trace(slope))
+        return value, np.append(gradient, np.exp(parameters[-1]) * np.sum(np.diag(slope) * self.noise))
 
     def optimum(self, starts: Sequence[Sequence[float] | Array]) -> Array:
         """A start has one value for each kind of parameter, or is an earlier optimum."""

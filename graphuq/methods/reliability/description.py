@@ -12,6 +12,7 @@ from graphuq.methods.reliability.outcome import Outcome
 from graphuq.probability.space import Space
 
 GRID, PLOTTED = 45, 600  # points along each side of the plane, and samples in it
+EMULATED_REACH = 2.0  # beyond the first design point
 OFF_AXIS = 0.5  # a design point this far from the line to the first one gives the plane its second axis
 
 
@@ -45,18 +46,21 @@ def _by_input(space: Space, values: Array) -> dict[str, Any]:
 
 def plane_of(found: Outcome, state: LimitState) -> dict[str, Any]:
     """Return the samples' projections on a plane through the origin, and the margin on a grid in that plane."""
-    step = max(len(found.points) // PLOTTED, 1)
+    step = max(len(found.sample.points) // PLOTTED, 1)
     basis, labels = _axes(found, state)
     design = np.reshape([p.point for p in found.design_points], (-1, state.dimension)) @ basis.T
     plane = {"labels": labels, "design": design, "is_whole": state.dimension <= 2}
-    plane |= {"samples": found.points[::step] @ basis.T, "failed": found.margins[::step] < 0}
+    plane |= {"samples": found.sample.points[::step] @ basis.T, "failed": found.sample.margins[::step] < 0}
     shown = [plane["samples"], design, np.array([[-3.0, -3.0], [3.0, 3.0]])]
     if found.runs:
-        plane |= {"runs": found.runs[0] @ basis.T, "failed_runs": found.runs[1] < 0}
+        plane |= {"runs": found.runs.points @ basis.T, "failed_runs": found.runs.margins < 0}
     if found.surface and (found.surface is not state or (state.room >= GRID**2 and not state.solvers)):
         lower, upper = (np.array([end(np.vstack(shown)[:, axis]) for axis in (0, 1)]) for end in (np.min, np.max))
         x, y = np.linspace(lower - 0.5, upper + 0.5, GRID).T
-        margins = found.surface(np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2) @ basis)
+        margins = found.surface(grid := np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2) @ basis)
+        if found.surface is not state:  # an emulator is learnt only as far out as failures are likely
+            reach = np.linalg.norm(design, axis=1).min() + EMULATED_REACH if len(design) else np.inf
+            margins[np.linalg.norm(grid, axis=1) > reach] = np.nan
         plane |= {"x": x, "y": y, "margins": margins.reshape(GRID, GRID)}
     if state.dimension == 1:  # the points are spread out, so that they can be told apart
         for name in plane.keys() & {"samples", "runs"}:
@@ -70,8 +74,8 @@ def _axes(found: Outcome, state: LimitState) -> tuple[Array, list[str]]:
         later = {member for members, _ in space.clusters for member in members[1:]}
         labels = [f"normal score of {space.names[v]}" + ", decorrelated" * (v in later) for v in state.variables]
         return np.eye(2, state.dimension), [*labels, ""][:2]
-    failures, points = found.points[found.margins < 0], [p.point for p in found.design_points]
-    seen = failures if len(failures) else found.points
+    failures, points = found.sample.points[found.sample.margins < 0], [p.point for p in found.design_points]
+    seen = failures if len(failures) else found.sample.points
     lead = found.design_points[0].direction if points else seen.mean(axis=0) + 1e-9
     first = lead / np.linalg.norm(lead)
     labels = ["normal score towards " + ("design point 1" if points else "the samples"), "across it"]

@@ -16,7 +16,9 @@ STEP_LENGTHS = 0.5 ** np.array([0, 1, 2, 3, 5, 7])
 LONGEST_STEP, MOST_STEPS = 4.0, 40
 CONVERGED, NEARLY_CONVERGED = 1e-3, 0.03  # the length of the next step; the index errs by about its square
 SAME = 0.2  # points this near each other are one
-PROBES = 6
+PROBES = 6  # starts that test for a continuum
+PARALLEL = 0.98  # the cosine of two planes that belong to one smooth piece
+BEFORE = 0.98  # of the distance to a tangent plane
 REACH = 20.0  # an index of 20 is a probability of 1e-89, whose square a float still holds
 NEGLIGIBLE = 1e-4  # a point whose first-order probability is below this share of the largest is dropped
 
@@ -72,6 +74,35 @@ def search(state: Differentiable, starts: Array, modes: Array, affords: Callable
     return found
 
 
+def corner(state: Differentiable, start: Array, mode: int, affords: Callable[[int], bool]) -> list[DesignPoint]:
+    """Return the design point at a kink, such as a parallel system's, about which `search` would zigzag.
+
+    Each step goes to the nearest point beyond all the tangent planes so far. A plane replaces any that is parallel.
+    """
+    point, normals, offsets = start, np.empty((0, len(start))), np.empty(0)
+    for _ in range(MOST_STEPS if not state.discrete.any() else 0):
+        if not affords(state.gradient_runs):
+            break
+        (margin,), (gradient,) = state.gradients(point[None], np.array([mode]))
+        if not (0 < (norm := np.linalg.norm(gradient)) < math.inf and np.isfinite(margin)):
+            break
+        from scipy.optimize import nnls
+
+        kept = normals @ gradient > -PARALLEL * norm
+        normals = np.vstack([normals[kept], -gradient / norm])
+        offsets = np.append(offsets[kept], (margin - gradient @ point) / norm)
+        # The least-distance problem, as non-negative least squares (Lawson and Hanson, 1974)
+        matrix, last = np.vstack([normals.T, offsets]), np.append(0 * point, 1)
+        residual = matrix @ nnls(matrix, last, maxiter=50 * len(offsets))[0] - last
+        if not REACH**-2 < -residual[-1] < 1:
+            break
+        step = residual[:-1] / -residual[-1] - point
+        point = point + step * LONGEST_STEP / max(length := np.linalg.norm(step), LONGEST_STEP)
+        if length < CONVERGED:
+            return [DesignPoint(point, point / np.linalg.norm(point), mode)]
+    return []
+
+
 def is_continuum(
     state: Differentiable, found: list[DesignPoint], generator: np.random.Generator, affords: Callable[[int], bool]
 ) -> bool:
@@ -113,9 +144,16 @@ def significant(found: list[DesignPoint], origin_fails: bool) -> list[DesignPoin
     return list(compress(found, _distinct(np.array([p.point for p in found])))) if found else []
 
 
-def unexplained(points: Array, found: list[DesignPoint], slack: float = 0.0) -> Array:
-    """Return the failing points that lie beyond no design point's tangent plane, nor within `slack` of one."""
-    if not found:
+def pulled_in(points: Array, found: list[DesignPoint]) -> Array:
+    """Move points towards the origin until they lie just before every design point's tangent plane.
+
+    One that still fails there is not explained by those design points.
+    """
+    if not (planes := [p.direction / p.reliability_index for p in found if p.reliability_index > 0]):
         return points
-    directions, offsets = np.array([p.direction for p in found]), np.array([p.point @ p.direction for p in found])
-    return points[(points @ directions.T < offsets - slack).all(axis=1)]
+    return points / np.maximum((points @ np.transpose(planes)).max(axis=1, keepdims=True) / BEFORE, 1.0)
+
+
+def unexplained(points: Array, found: list[DesignPoint]) -> Array:
+    """Return the failing points that lie before every design point's tangent plane."""
+    return points[(pulled_in(points, found) == points).all(axis=1)]

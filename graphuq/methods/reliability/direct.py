@@ -13,48 +13,52 @@ import numpy as np
 from graphuq.diagnostics import Code, Diagnostic
 from graphuq.ir.graph import Array
 from graphuq.methods.reliability import design_points
-from graphuq.methods.reliability.design_points import DesignPoint, unexplained, upper_tail
-from graphuq.methods.reliability.limit_state import BLOCK_VALUES, LimitState, Margin
+from graphuq.methods.reliability.design_points import DesignPoint, pulled_in, unexplained, upper_tail
+from graphuq.methods.reliability.importance import ImportanceSample
+from graphuq.methods.reliability.limit_state import BLOCK_VALUES, LimitState
 from graphuq.methods.reliability.mixture import Component, Mixture, adapted, clustered
-from graphuq.methods.reliability.outcome import Outcome
+from graphuq.methods.reliability.outcome import SHOWN, Outcome, Shown
 from graphuq.methods.reliability.subset import CHAIN, Levels, subset_simulation
 from graphuq.results.tails import RULE_OF_THREE
 
-# These were chosen on the limit states of benchmarks/reliability.py that it marks as used for tuning.
+# These were chosen on the cases that benchmarks/limit_states.py marks as tuned.
 SIZE, FEWEST, SIZE_SHARE = 2000, 100, 1 / 60  # points of a level or a round; under a budget, this share of it
 SEARCH_SHARE = 0.6  # of the budget, for all that comes before the estimate
 WIDTH = 3.0  # of the wide search, in which 1% of the points pass a plane whose probability is 1e-12
-WORTH = 0.25  # independent points that one state of a chain is worth
-STARTS, MOST_STARTS, MOST_DESIGN_POINTS = 24, 192, 512
+STARTS, MOST_STARTS, MOST_DESIGN_POINTS = 24, 192, 1000
+FEW = 8  # design points, of which one test sees them all
+THIN = 0.1  # the share of failures about the design points, below which their region is thin
 ATTEMPTS, GOOD_VARIANCE = 3, 50  # a mixture is fitted anew unless one point's relative variance is below this
 SUBSET_VARIANCE = 30  # that of subset simulation is about this, times the square of its levels
-REPLICATES = 16
+REPLICATES, BISECTIONS = 16, 4
+FEWEST_EFFECTIVE = 40  # failures in a sample, below which its variance cannot be relied on
 BLIND_VALUES, SMALLEST_BOUND = 1 << 22, 1e-15
-SHOWN = 2000
 
 
 class Direct:
     def __init__(self, state: LimitState, cov: float, generator: np.random.Generator) -> None:
         self.state, self.cov, self.generator = state, cov, generator
         self.size = int(min(SIZE, max(SIZE_SHARE * state.budget, min(FEWEST, state.budget // 5))))
+        self._search_end = state.runs + SEARCH_SHARE * state.room
         self.design_points: list[DesignPoint] = []
         self.searches: list[tuple[float, Levels]] = []  # each with its width
         self.bound, self._origin_fails = 1.0, False
         self._is_ring = False
+        self._is_cut_short = False  # several design points are known, and the budget left some starts untried
 
     @property
     def _allowed(self) -> float:
         """The runs that are left for searching."""
-        return SEARCH_SHARE * self.state.budget - self.state.runs
+        return self._search_end - self.state.runs
 
     def _affords(self, runs: int) -> bool:
         return runs <= self._allowed
 
     def outcome(self) -> Outcome:
         state = self.state
-        plain = _ImportanceSample(state, Mixture([Component.at(np.zeros(state.dimension))], [1]), self.generator)
+        plain = ImportanceSample(state, Mixture([Component.at(np.zeros(state.dimension))], [1]), self.generator)
         plain.extend(self.size)
-        if state.undefined:
+        if state.undefined > (self.size / 2 if state.solvers else 0):  # a solver may crash now and then
             raise state.undefined_error(state.undefined, self.size)
         self._from_origin()
         self._from_failures(plain.failures)
@@ -66,20 +70,49 @@ class Direct:
         if not self.design_points and not self._populations():
             return self._sampled("Monte Carlo", plain) if plain.hits else self._bounded(plain)
         for attempt in reversed(range(ATTEMPTS)):
-            sample = self._fitted(plain.failures)
-            self._search(WIDTH if attempt == 1 else 1.0)
+            sample = self._adapted(self._mixture(np.vstack([*self._populations(), plain.failures])))
+            known = len(self.design_points)
+            is_simple = 0 < len(self.design_points) <= FEW and attempt == ATTEMPTS - 1
+            for width in (1.0,) if is_simple else (1.0, WIDTH):
+                self._search(width)
             sample.held_out = [sample.proposal.weights(points) for points in self._populations()]
+            is_known = self._is_ring or known == len(self.design_points) < MOST_DESIGN_POINTS
             is_last = not attempt or self._allowed < 10 * self.size
             levels = max(-math.log10(sample.probability or 1.0), 2.0)
             variance = SUBSET_VARIANCE * levels**2 if is_last else GOOD_VARIANCE
             count = max(min(variance / self.cov**2, state.room), sample.count)
-            if sample.hits and sample.error_at(count) <= math.sqrt(variance / count) * sample.probability:
+            if is_known and sample.hits and sample.error_at(count) <= math.sqrt(variance / count) * sample.probability:
                 break
             if is_last:
                 if outcome := self._replicated():
                     return outcome
                 break
-        return self._sampled("importance sampling", sample)
+        is_searched = any(levels.finished for _, levels in self.searches)
+        return self._sampled("importance sampling", sample, is_known and is_searched and not self._is_cut_short)
+
+    def around(self, failures: Array, farthest: float) -> Outcome | None:
+        """Sample about the failures that another search has found, and about any design points, in few runs.
+
+        Return None if all those have a reliability index beyond `farthest`.
+        """
+        state = self.state
+        self._from_origin()
+        self._from_failures(failures)
+        found, left = self.design_points, unexplained(failures, self.design_points)
+        left = left[np.argsort(np.linalg.norm(left, axis=1))[: int(min(STARTS, max(self._allowed, 0) / 20))]]
+        if len(left) and not self._origin_fails:  # bisect towards the origin
+            if state(centre := 1.5 * left.mean(axis=0, keepdims=True))[0] < 0:  # far nearer, in many dimensions
+                left = np.vstack([centre, left])
+            scales = np.ones((len(left), 1))
+            for step in 0.5 ** np.arange(1, BISECTIONS + 1):
+                scales -= step * (state((scales - step) * left) < 0)[:, None]
+            left = left * scales
+        centres = [*(p.point * (p.reliability_index > 0) for p in found), *left]
+        if not centres or (not len(left) and found[0].reliability_index > farthest):
+            return None
+        radii = np.linalg.norm(centres, axis=1)
+        shares = np.exp((radii.min() ** 2 - radii**2) / 4) + 0.02  # flatter than the density, since rays are rough
+        return self._sampled("importance sampling", self._adapted(Mixture(list(map(Component.at, centres)), shares)))
 
     # Locating the failures
 
@@ -89,8 +122,10 @@ class Direct:
         start = state.scores_of_cells(0.01 * self.generator.standard_normal((1, state.dimension)), False)
         self._origin_fails = bool(state(0 * start)[0] < 0)
         margins = state.by_mode(start)[0]
-        if len(modes := np.argsort(margins, kind="stable")[: min(MOST_STARTS, self._affordable_starts())]):
-            self._descend(np.repeat(start, len(modes), axis=0), modes)
+        modes = np.argsort(margins, kind="stable")[: min(MOST_STARTS, self._affordable_starts())]
+        self._descend(np.repeat(start, len(modes), axis=0), modes)
+        if not self.design_points and not self._origin_fails:
+            self.design_points = design_points.corner(state, start[0], int(modes[0]), self._affords)
 
     def _affordable_starts(self) -> int:
         """Ten steps from each may take a quarter of the runs that are left."""
@@ -98,18 +133,20 @@ class Direct:
 
     def _from_failures(self, points: Array) -> None:
         """Start at failures that no design point explains, for as long as that finds new ones."""
-        count, known = STARTS, -1
-        while known < len(self.design_points) < MOST_DESIGN_POINTS and self._allowed > count and not self._is_ring:
-            known, left = len(self.design_points), unexplained(points, self.design_points)
-            if not len(left):
+        state, count, known = self.state, STARTS, -1
+        while len(points) and known < len(self.design_points) < MOST_DESIGN_POINTS and not self._is_ring:
+            known, tried = len(self.design_points), int(min(8 * count, self._allowed / 20))
+            if tried < 1:
                 return
-            starts = left[self.generator.permutation(len(left))[: min(count, self._affordable_starts())]]
-            starts = self.state.scores_of_cells(starts, False)
-            self._descend(starts, np.nan_to_num(self.state.by_mode(starts), nan=np.inf).argmin(axis=1))
+            starts = pulled_in(points[self.generator.permutation(len(points))[:tried]], self.design_points)
+            margins = state.by_mode(starts := state.scores_of_cells(starts, False))
+            least = margins.min(axis=1)
+            rows = np.flatnonzero((least < 0) & np.isfinite(least))[:count]
+            self._is_cut_short = len(rows) > self._affordable_starts() and bool(self.design_points[FEW // 2 :])
+            rows = rows[: self._affordable_starts()]
+            self._descend(starts[rows], margins[rows].argmin(axis=1))
             if len(self.design_points) > max(known, STARTS / 2):
-                self._is_ring = design_points.is_continuum(
-                    self.state, self.design_points, self.generator, self._affords
-                )
+                self._is_ring = design_points.is_continuum(state, self.design_points, self.generator, self._affords)
             count = min(2 * count, MOST_STARTS)
 
     def _descend(self, starts: Array, modes: Array) -> None:
@@ -122,8 +159,6 @@ class Direct:
             return Levels(1.0, none, none, 0, False)
         found = subset_simulation(self.state, self.state.dimension, size, width, self.generator, 0.6 * self._allowed)
         self.searches.append((width, found))
-        if not len(found.points):
-            self.bound = min(self.bound, found.probability)
         self._from_failures(found.first)
         self._from_failures(found.points)
         return found
@@ -132,20 +167,35 @@ class Direct:
         """Where the margin gives no lead, only larger samples can find a failure or lower the bound."""
         for width in (WIDTH, math.sqrt(WIDTH), 1.0):
             size = int(min(BLIND_VALUES / max(self.state.dimension, 4), self._allowed / 30))
-            if self.bound <= SMALLEST_BOUND or size < 4 * self.size or len(self._search(width, size).points):
+            if self._least_bound() <= SMALLEST_BOUND or size < 4 * self.size:
+                return
+            if len(self._search(width, size).points):
                 return
 
     def _populations(self) -> list[Array]:
         found = (levels.points for _, levels in self.searches if len(levels.points))
         return [points[:: math.ceil(len(points) / SIZE)] for points in found]
 
-    def _fitted(self, failures: Array) -> "_ImportanceSample":
-        state, found = self.state, self.design_points
-        mixture = mixture_for(found, [*self._populations(), failures] if len(failures) else self._populations())
+    def _mixture(self, failures: Array) -> Mixture:
+        """Return a component at each design point, with others for the failures that those do not explain."""
+        if not (found := self.design_points):
+            return clustered(failures)
+        centres = [p.point * (p.reliability_index > 0) for p in found]
+        mixture = Mixture(list(map(Component.at, centres)), [upper_tail(p.reliability_index) for p in found])
+        if len(left := unexplained(failures, found)):
+            return mixture.joined(clustered(left), min(len(left) / len(failures) + 0.02, 0.7))
+        # Chains mix too little to give a better shape than this, unless the region of failure is thin.
+        if not (len(failures) and self._affords(FEWEST)):
+            return mixture
+        is_thin = np.mean(self.state(mixture.draw(FEWEST, self.generator)) < 0) < THIN
+        return mixture.fitted_to_chains(failures) if is_thin else mixture
+
+    def _adapted(self, mixture: Mixture) -> ImportanceSample:
+        state = self.state
         size = min(max(self.size, 20 * len(mixture.components)), int(max(self._allowed, 0) / 4))
         if size >= FEWEST:
             mixture = adapted(state, mixture, size, self.generator, self._allowed / 2)
-        sample = _ImportanceSample(state, mixture.defended(), self.generator)
+        sample = ImportanceSample(state, mixture.defended(), self.generator)
         sample.extend(int(min(self.size, state.room)))
         return sample
 
@@ -163,27 +213,34 @@ class Direct:
         found = subset_simulation(margin, state.dimension, self.size, WIDTH, self.generator, state.room / 2)
         return found.probability if len(found.points) else 0.0 if found.finished else math.nan
 
-    def _sampled(self, estimator: str, sample: "_ImportanceSample") -> Outcome:
+    def _sampled(self, estimator: str, sample: ImportanceSample, is_complete: bool = True) -> Outcome:
         undefined = self._undefined()
-        while sample.error > self.cov * sample.probability and self.state.room >= 1:
-            needed = 1.05 * sample.count * (sample.error / max(self.cov * sample.probability, 1e-300)) ** 2
+        cov = min(self.cov, FEWEST_EFFECTIVE**-0.5)
+        while sample.error > cov * sample.probability and self.state.room >= 1:
+            needed = 1.05 * sample.count * (sample.error / max(cov * sample.probability, 1e-100)) ** 2
             sample.extend(int(min(max(min(needed, 8 * sample.count) - sample.count, self.size / 4), self.state.room)))
         if not sample.hits:
-            return self._bounded(sample)
+            return self._bounded(sample)._replace(estimator=estimator)
         diagnostics = []
-        if estimator != "Monte Carlo" and not any(levels.finished for _, levels in self.searches):
+        if not is_complete:
             message = (
-                f"{self.state.budget:,.0f} runs are too few to search for other regions of failure than those at "
-                "the design points. If there are any, the probability is too low. Raise the budget."
+                f"In {self.state.runs:,} runs, the search for separate regions of failure could not be finished. If "
+                "one was missed, the probability is too low. Raise the budget."
             )
             diagnostics.append(Diagnostic(Code.STOPPED_EARLY, message))
         parts = self.design_points, (undefined or self._undefined()), self.state, diagnostics
-        return Outcome(estimator, min(sample.probability, 1.0), sample.error, *sample.shown, *parts)
+        return Outcome(estimator, min(sample.probability, 1.0), sample.error, sample.shown, *parts)
 
-    def _bounded(self, sample: "_ImportanceSample") -> Outcome:
-        error = max(self.bound, SMALLEST_BOUND) / RULE_OF_THREE
+    def _least_bound(self) -> float:
+        """Subset simulation gives a bound only if no search has seen a failure, since it may have been misled."""
+        if any(len(levels.first) for _, levels in self.searches):
+            return self.bound
+        return max(min([self.bound, *(levels.probability for _, levels in self.searches)]), SMALLEST_BOUND)
+
+    def _bounded(self, sample: ImportanceSample) -> Outcome:
+        error = self._least_bound() / RULE_OF_THREE
         parts = self.design_points, self._undefined(), self.state
-        return Outcome("subset simulation", 0.0, error, *sample.shown, *parts)
+        return Outcome("subset simulation", 0.0, error, sample.shown, *parts)
 
     def _replicated(self) -> Outcome | None:
         """A search that is misled finds too little. So the wide one is repeated only if it has found far more."""
@@ -191,8 +248,8 @@ class Direct:
         if not found:
             return None
         width, levels = max(found, key=lambda pair: pair[1].probability / pair[0])
-        size = int(min(max(4 * levels.levels / self.cov**2 / REPLICATES, SIZE), BLOCK_VALUES * 4 / state.dimension))
-        if (size := int(min(size, state.room / (2 * REPLICATES * (levels.levels + 1))))) < FEWEST:
+        largest = min(BLOCK_VALUES * 4 / state.dimension, state.room / (1.5 * REPLICATES * (levels.levels + 1)))
+        if (size := int(min(max(4 * levels.levels / self.cov**2 / REPLICATES, SIZE), largest))) < FEWEST:
             return None
         undefined, values = self._undefined(), list[float]()
         while state.room > 2 * size * levels.levels:
@@ -201,77 +258,30 @@ class Direct:
                 break
             values.append(latest.probability if len(latest.points) else 0.0)
             levels = latest if len(latest.points) else levels
-            if len(values) >= REPLICATES and _mean_and_error(values)[1] <= self.cov * np.mean(values):
+            if len(values) == REPLICATES // 4 and _is_skewed(values) and 2 * size <= largest:
+                size, values = int(min(4 * size, largest)), []
+            elif len(values) >= REPLICATES and _mean_and_error(values)[1] <= self.cov * np.mean(values):
                 break
         if len(values) < 4 or not any(values):
             return None
         points = levels.points[:: math.ceil(len(levels.points) / SHOWN)]
-        shown = points, np.full(len(points), -1.0), np.ones(len(points))
-        return Outcome("subset simulation", *_mean_and_error(values), *shown, self.design_points, undefined, state)
+        shown = Shown(points, np.full(len(points), -1.0))
+        message = (
+            "The replicates of subset simulation scatter so widely that their mean may be too low, and its error too "
+            "small. Raise the budget, or return a margin that falls smoothly towards failure."
+        )
+        is_doubtful = _is_skewed(values) and len(values) < 4 * REPLICATES
+        parts = self.design_points, undefined, state, [Diagnostic(Code.NOT_CONVERGED, message)] * is_doubtful
+        probability, error = _mean_and_error(values)
+        return Outcome("subset simulation", probability, error, shown, *parts)
+
+
+def _is_skewed(values: Sequence[float]) -> bool:
+    """Replicates are about lognormal, so from this scatter on, their mean rests on a few large ones."""
+    return bool(np.std(values, ddof=1) > 0.5 * np.mean(values))
 
 
 def _mean_and_error(values: Sequence[float]) -> tuple[float, float]:
     """The error is widened, so that a normal interval covers about as Student's does."""
     count = len(values)
     return float(np.mean(values)), float(np.std(values, ddof=1) / math.sqrt(count)) * (1 + 1.5 / (count - 1))
-
-
-def mixture_for(found: list[DesignPoint], populations: Sequence[Array]) -> Mixture:
-    """Return a component at each design point, with others for the failures that those do not explain."""
-    points = np.vstack(populations) if populations else np.empty((0, len(found[0].point)))
-    left = unexplained(points, found, slack=0.1)
-    if not found:
-        mixture = clustered(left, WORTH)
-    else:
-        centres = [p.point * (p.reliability_index > 0) for p in found]
-        mixture = Mixture(list(map(Component.at, centres)), [upper_tail(p.reliability_index) for p in found])
-        if len(left):
-            mixture = mixture.joined(clustered(left, WORTH), min(len(left) / len(points) + 0.02, 0.7))
-    return mixture.fitted(points, np.ones(len(points)), WORTH) if len(left) else mixture
-
-
-class _ImportanceSample:
-    def __init__(self, margin: Margin, proposal: Mixture, generator: np.random.Generator) -> None:
-        self.margin, self.proposal, self.generator = margin, proposal, generator
-        self.count = self.hits = 0
-        self._sum = self._squares = 0.0
-        self.held_out: list[Array] = []  # the weights of other samples of the failures
-        self.shown = np.empty((0, proposal.dimension)), np.empty(0), np.empty(0)
-
-    @property
-    def failures(self) -> Array:
-        return self.shown[0][self.shown[1] < 0]
-
-    def extend(self, count: int) -> None:
-        rows = max(min(BLOCK_VALUES // 4 // self.proposal.dimension, 1 << 14), SIZE)
-        for start in range(0, count, rows):
-            points = self.proposal.draw(min(rows, count - start), self.generator)
-            margins = self.margin(points)
-            weights = self.proposal.weights(points[margins < 0])
-            if not self.count:
-                self.shown = points, margins, self.proposal.weights(points)
-            self.count, self.hits = self.count + len(points), self.hits + len(weights)
-            self._sum, self._squares = self._sum + weights.sum(), self._squares + weights @ weights
-
-    @property
-    def probability(self) -> float:
-        return float(self._sum / max(self.count, 1))
-
-    @property
-    def error(self) -> float:
-        return self.error_at(self.count)
-
-    def error_at(self, count: float) -> float:
-        """Return the error of so many points: by this sample's variance, or by what the held-out failures show.
-
-        The weights' second moment is the probability times their mean over the failures. A failure whose weight
-        is above the sum of all the others would seldom be drawn, so those count as a bias.
-        """
-        if not (probability := self.probability):
-            return 1.0
-        errors = [math.sqrt(max(self._squares / self.count - probability**2, 0.0) / count), probability / count]
-        for weights in self.held_out:
-            missed = weights > count * probability
-            variance = max(probability * np.mean(np.where(missed, 0.0, weights)) - probability**2, 0.0) / count
-            errors.append(math.hypot(math.sqrt(variance), probability * missed.sum() / max((~missed).sum(), 1)))
-        return max(errors)

@@ -1,5 +1,7 @@
 """A solver's margin as a Gaussian process: the Bayesian expansion of `fit_pce`, in wide Hermite polynomials."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from graphuq.ir.graph import Array
@@ -9,24 +11,50 @@ from graphuq.probability import Normal
 
 WIDTH = 3.0  # the standard deviation under which the polynomials are orthonormal, so that they serve far tails
 MOST_DEGREE, LEAST_DEGREE, DEGREES = 30, 8, 60  # the inputs share these degrees
-MOST_MODES = 4  # that get a process each; more are reduced to their least margin on each side
+MOST_MODES = 8  # that get a process each; more are reduced to their least margin on each side
 TUNING_RUNS, RETUNE = 200, 1.3  # the most runs that the parameters are fitted to, and the growth that refits them
-COMPRESSIONS = (0.0, 1.0, 8.0)  # the margin is fitted as it is, or as asinh of so many times it over its median size
+NOISE_GROWTH = 30  # the nugget grows by this times the squared margin over its median, since far values matter little
 ROWS = 512  # points whose kernel fits in a processor's cache
 DIFFERENCE = 1e-4
 
 
+class _Warp(NamedTuple):
+    """A rising function that keeps a margin's sign: linear within `width` of its `centre`, and logarithmic beyond."""
+
+    centre: float
+    width: float
+
+    def __call__(self, margins: Array) -> Array:
+        return np.arcsinh((margins - self.centre) / self.width) + np.arcsinh(self.centre / self.width)
+
+    def log_slope(self, margins: Array) -> float:
+        return -float(np.log(np.hypot(margins - self.centre, self.width)).sum())
+
+
+def _warps(margins: Array) -> dict[str, _Warp]:
+    """Take margins whose median size is 1. A positive output gives margins that are bounded on one side."""
+    found = {"linear": _Warp(0, 100 * abs(margins).max()), "compressed": _Warp(0, 0.3)}
+    end = max(margins.min(), margins.max(), key=lambda end: -abs(end - np.median(margins)))
+    if (width := np.quantile(abs(margins - end), 0.1)) > 0:
+        found["logarithmic"] = _Warp(end, width)
+    return found
+
+
 class _Mode:
-    """The process of one margin. All its values are in a compressed scale, which keeps the margin's sign."""
+    """The process of one margin. Its values are warped, by whichever function makes them likeliest."""
 
     def __init__(self) -> None:
-        self.tuned_at, self.compression, self.scale = 0, 0.0, 1.0
-        self.parameters: dict[float, Array] = {}
+        self.tuned_at, self.scale, self.kind, self.warp = 0, 1.0, "", _Warp(0, 1)
+        self.parameters: dict[str, Array] = {}
 
-    def compressed(self, margins: Array, compression: float | None = None) -> Array:
-        compression = self.compression if compression is None else compression
-        relative = np.where(margins == 0, 1.0, np.clip(margins / self.scale, -1e9, 1e9))  # a margin of 0 is safe
-        return np.arcsinh(compression * relative) if compression else relative
+    def _relative(self, margins: Array) -> Array:
+        return np.where(margins == 0, 1.0, np.clip(margins / self.scale, -1e9, 1e9))  # a margin of 0 is safe
+
+    def warped(self, margins: Array) -> Array:
+        return self.warp(self._relative(margins))
+
+    def _process(self, tables: list[Array], values: Array) -> Process:
+        return Process(tables, values, 1 + NOISE_GROWTH * (values / np.median(abs(values[: self.tuned_at]))) ** 2)
 
     def fit(self, tables: list[Array], margins: Array) -> None:
         """A run that gave no margin takes the value that the others predict, so that it is not asked for again."""
@@ -34,7 +62,7 @@ class _Mode:
         good = [table[:, known] for table in tables]
         if known.sum() >= RETUNE * self.tuned_at:
             self._tune(good, margins[known])
-        values = self.compressed(margins)
+        values = self.warped(margins)
         self._condition(good, values[known])
         if not known.all():
             values[~known] = self.mean(self.kernel([table[:, ~known] for table in tables]))
@@ -44,21 +72,20 @@ class _Mode:
         sizes = abs(margins[np.isfinite(margins) & (margins != 0)])
         self.tuned_at, self.scale = len(margins), float(np.median(sizes)) if len(sizes) else 1.0
         rows = np.linspace(0, len(margins) - 1, min(len(margins), TUNING_RUNS)).astype(int)
-        tables, margins, scores = [table[:, rows] for table in tables], margins[rows], {}
-        for compression in COMPRESSIONS:
-            values = self.compressed(margins, compression)
-            process = Process(tables, values)
-            earlier = [self.parameters[compression]] if compression in self.parameters else []
-            fresh = [] if earlier and len(rows) == TUNING_RUNS else STARTS[1:] if earlier else STARTS
-            self.parameters[compression] = found = process.optimum([*earlier, *fresh])
-            slopes = compression / np.cosh(values) if compression else np.ones(1)
-            scores[compression] = process.objective(found)[0] - np.log(slopes).sum()
-        self.compression = min(scores, key=scores.__getitem__)
+        tables, margins, scores = [table[:, rows] for table in tables], self._relative(margins[rows]), {}
+        for kind, warp in (warps := _warps(margins)).items():
+            process = self._process(tables, warp(margins))
+            earlier = [self.parameters[kind]] if kind in self.parameters else []
+            fresh = () if earlier and len(rows) == TUNING_RUNS else STARTS[1:] if earlier else STARTS
+            self.parameters[kind] = found = process.optimum([*earlier, *fresh])
+            scores[kind] = process.objective(found)[0] - warp.log_slope(margins)
+        self.kind = min(scores, key=scores.__getitem__)
+        self.warp = warps[self.kind]
 
     def _condition(self, tables: list[Array], values: Array) -> None:
         from scipy.linalg import lapack
 
-        process, parameters = Process(tables, values), self.parameters[self.compression]
+        process, parameters = self._process(tables, values), self.parameters[self.kind]
         self.variances = process.variances(parameters)
         self._scaled = [table.T * variances for table, variances in zip(tables, self.variances, strict=True)]
         factor = process.cholesky(self.kernel(tables), parameters)

@@ -14,16 +14,16 @@ from graphuq.diagnostics import Code, Diagnostic
 from graphuq.ir.graph import Array
 from graphuq.methods.reliability import design_points
 from graphuq.methods.reliability.design_points import DesignPoint
-from graphuq.methods.reliability.direct import SHOWN, STARTS, WIDTH, mixture_for
+from graphuq.methods.reliability.direct import STARTS, WIDTH, Direct
 from graphuq.methods.reliability.emulator import Emulator
 from graphuq.methods.reliability.limit_state import LimitState
-from graphuq.methods.reliability.mixture import Mixture, adapted
-from graphuq.methods.reliability.outcome import Outcome
+from graphuq.methods.reliability.mixture import Mixture, adapted, clustered
+from graphuq.methods.reliability.outcome import SHOWN, Outcome, Shown
 from graphuq.methods.reliability.subset import resampled, subset_simulation
 from graphuq.probability.distribution import special
 from graphuq.results.tails import RULE_OF_THREE
 
-# These were chosen on the limit states of benchmarks/reliability.py that it marks as used for tuning.
+# These were chosen on the cases that benchmarks/limit_states.py marks as tuned.
 FIRST_WIDTH, FARTHEST = 2.5, 8.0  # of the first runs; and the largest normal score at which a solver is run
 EXPLORING = 48  # runs all around the origin, of which one or more pass a plane that matters with 99% probability
 BATCH, GROWTH = 12, 0.2  # the least runs of a step, and its share of the runs so far
@@ -32,7 +32,10 @@ LEVEL, POOL, CANDIDATES = 400, 2000, 400  # points of the emulator, in a step
 FINAL_POOL, MOST_POOL = 8000, 400_000
 CAUTION = 2.0  # a failure is possible within so many standard deviations of the emulator
 FEWEST_CHECKS = 24
-OF_FAILURES, OF_POOL = 0.15, 0.05  # the shares of the checks that go where the emulator has no doubt
+OF_DOUBTS = 0.3, 0.8  # the least and the most share of the checks that go where the emulator is in doubt
+OF_FAILURES = 0.75  # of the others, the share that go where it is sure of failure; the rest may go anywhere
+# An emulator is given up if, after so many runs for each input, one check has a larger relative variance than this.
+FAIR_RUNS, POOR, DIRECT_RUNS = 25, 1.5, 400  # importance sampling has about twice that, and needs so many runs
 FLAT_RUNS = 120  # after so many equal margins, only plain samples are left to try
 SMALLEST_BOUND = 1e-12
 
@@ -72,22 +75,33 @@ class Learning:
         self.directions = self.points  # of the exploring runs
         self.surprise = 1.0  # the emulator's latest misses, over its own standard deviations
         self.bound, self._failures = 1.0, self.points
+        self._is_poor, self._tried_directly = False, set[bool]()  # with any failing run to start from, or with none
 
     def outcome(self) -> Outcome:
         state = self.state
-        self._run(
-            np.vstack([np.zeros(state.dimension), self._exploring(_first_runs(state.dimension) - 1, FIRST_WIDTH)])
-        )
+        first = self._exploring(_first_runs(state.dimension) - 1, FIRST_WIDTH)
+        self._run(np.vstack([np.zeros(state.dimension), first]))
         if np.isnan(self.margins[0, 0]) or 4 * state.undefined > 3 * state.runs:
             raise state.undefined_error(state.undefined, state.runs)
         if (flat := self._while_flat()) is not None:
             return flat
         while True:
             proposal = self._learn()
-            if proposal is None:
-                return self._bounded()
-            if outcome := self._corrected(proposal):
+            if (proposal is None or self._is_poor) and (outcome := self._without_emulator()):
                 return outcome
+            if outcome := self._corrected(proposal) if proposal else self._bounded():
+                return outcome
+
+    def _may_sample_directly(self) -> bool:
+        return self.state.room >= DIRECT_RUNS and bool((self.margins < 0).any()) not in self._tried_directly
+
+    def _without_emulator(self) -> Outcome | None:
+        """Sample the solver itself, if there are runs enough for that and any sign of a failure."""
+        if not self._may_sample_directly():
+            return None
+        failures = self.points[self.margins.min(axis=1) < 0]
+        self._tried_directly.add(bool(len(failures)))
+        return Direct(self.state, self.cov, self.generator).around(failures, FARTHEST)
 
     def _run(self, points: Array) -> Array:
         margins = self.state.by_mode(points)
@@ -104,15 +118,17 @@ class Learning:
             nearness = np.maximum(nearness, directions @ directions[best])
             nearness[chosen] = np.inf
         self.directions = np.vstack([self.directions, directions[chosen]])
-        return np.clip(width * points[chosen], -FARTHEST, FARTHEST)
+        radii = width * math.sqrt(self.state.dimension + 2) * self.generator.uniform(0.55, 1.05, (count, 1))
+        return np.clip(radii * directions[chosen], -FARTHEST, FARTHEST)
 
     def _while_flat(self) -> Outcome | None:
-        """An emulator learns nothing from equal margins. If they stay equal, return the bound of a plain sample."""
+        """Mostly equal margins teach an emulator nothing. If no sign changes, return the bound of a plain sample."""
         state, plain = self.state, 0
 
         def is_flat() -> bool:
             least = self.margins.min(axis=1)
-            return bool(np.nanmin(least) == np.nanmax(least))
+            is_mixed = (least < 0).any() and (least >= 0).any()
+            return not is_mixed and 2 * np.sum(least == least[0]) > np.isfinite(least).sum()
 
         while is_flat() and (count := int(min(2 * BATCH, min(FLAT_RUNS, state.budget / 2) - state.runs))) > 0:
             self._run(self._exploring(count, WIDTH))
@@ -121,8 +137,7 @@ class Learning:
             self._run(self.generator.standard_normal((plain, state.dimension)))
         if not is_flat():
             return None
-        shown = self.points, self.margins.min(axis=1), np.ones(len(self.points))
-        return Outcome("Monte Carlo", float(self.margins[0].min() < 0), 1 / plain, *shown, (), self._undefined())
+        return Outcome("Monte Carlo", float(self.margins[0].min() < 0), 1 / plain, self._runs, (), self._undefined())
 
     # Learning
 
@@ -146,7 +161,7 @@ class Learning:
         if not populations or self.bound < SMALLEST_BOUND / 100:
             return None
         self._failures = np.vstack(populations)
-        return adapted(self._cautious, mixture_for([], populations), POOL // 2, generator, 1.5 * POOL).defended()
+        return adapted(self._cautious, clustered(self._failures), POOL // 2, generator, 1.5 * POOL).defended()
 
     def _learning_room(self) -> int:
         budget = self.state.budget
@@ -159,9 +174,11 @@ class Learning:
             self.emulator.fit(self.points, self.margins)
             proposal, batch = self._proposal(), max(BATCH, int(GROWTH * self.state.runs))
             pool = proposal and _Pool(proposal.draw(POOL, self.generator), proposal, self._predict)
-            needed = (pool.doubts().sum() / (self.cov * pool.probability)) ** 2 if pool and pool.probability else 0
-            is_learnt = not pool or (is_tested and needed <= max(FEWEST_CHECKS / 2, batch))
+            variance = (pool.doubts().sum() / pool.probability) ** 2 if pool and pool.probability else 0.0
+            is_learnt = not pool or (is_tested and variance / self.cov**2 <= max(FEWEST_CHECKS / 2, batch))
             unexplored, room = EXPLORING - len(self.directions), self._learning_room()
+            self._is_poor = variance > POOR and self.state.runs >= FAIR_RUNS * (2 + self.state.dimension)
+            is_learnt |= self._is_poor and self._may_sample_directly()
             if room <= 0 or (is_learnt and unexplored <= 0):
                 return proposal
             index = -special.ndtri(min(pool.probability, 0.1)) if pool else FARTHEST
@@ -176,7 +193,7 @@ class Learning:
         """Return each run's miss over the standard deviation, in the process that is nearest to failure there."""
         means, stds = self.emulator.predict(points)
         columns = zip(self.emulator.modes, self.emulator.grouped(margins).T, strict=True)
-        misses = (np.column_stack([mode.compressed(values) for mode, values in columns]) - means) / stds
+        misses = (np.column_stack([mode.warped(values) for mode, values in columns]) - means) / stds
         return misses[np.arange(len(points)), (means / stds).argmin(axis=1)]
 
     def _surprise(self, points: Array, margins: Array) -> float:
@@ -195,13 +212,14 @@ class Learning:
         for place, mode in enumerate(self.emulator.modes):
             own = np.flatnonzero(owners == place)
             matrix[np.ix_(own, own)] = mode.covariance([table[:, own] for table in tables])
-        variances, chosen = np.maximum(np.diag(matrix), 1e-300), list[int]()
+        stds, chosen = np.sqrt(np.maximum(np.diag(matrix), 1e-100)), list[int]()
+        matrix = np.clip(matrix / stds / stds[:, None], -1, 1)
         for _ in range(min(count, len(rows))):
-            left = np.maximum(np.diag(matrix), 1e-6 * variances)
-            gains = (repeats / variances) @ matrix**2 / left
+            left = np.maximum(np.diag(matrix), 1e-6)
+            gains = repeats @ matrix**2 / left
             gains[chosen] = -1
             chosen.append(best := int(gains.argmax()))
-            matrix -= np.outer(matrix[best], matrix[best]) / left[best]
+            matrix = np.clip(matrix - np.outer(matrix[best], matrix[best]) / left[best], -1, 1)  # against rounding
         return points[chosen]
 
     # The correction
@@ -212,18 +230,20 @@ class Learning:
         pool = _Pool(proposal.draw(FINAL_POOL, generator), proposal, self._predict)
         if not pool.probability:
             return self._bounded()
-        if (size := FINAL_POOL * (3 * pool.error / (self.cov * pool.probability)) ** 2) > 1.5 * FINAL_POOL:
-            pool = _Pool(proposal.draw(int(min(size, MOST_POOL)), generator), proposal, self._predict)
+        while (excess := 3 * pool.error / (self.cov * pool.probability)) > 1.2 and len(pool.points) < MOST_POOL:
+            size = int(min(len(pool.points) * excess**2, MOST_POOL))
+            pool = _Pool(proposal.draw(size, generator), proposal, self._predict)
         doubts = pool.doubts(CAUTION) + 1e-9 * pool.weights * pool.chances
-        shares = (1 - OF_FAILURES - OF_POOL) * doubts / doubts.sum() + OF_POOL / len(doubts)
-        shares += OF_FAILURES * pool.weights * pool.chances / pool.probability
+        of_doubts = np.clip(2 * (doubts.sum() / (self.cov * pool.probability)) ** 2 / FEWEST_CHECKS, *OF_DOUBTS)
+        sure = OF_FAILURES * pool.weights * pool.chances / pool.probability + (1 - OF_FAILURES) / len(doubts)
+        shares = of_doubts * doubts / doubts.sum() + (1 - of_doubts) * sure
         rows, margins, count = np.empty(0, int), self.margins[:0], FEWEST_CHECKS
         while True:
             if count := int(min(count, state.room)):
                 more = generator.choice(len(shares), count, p=shares)
                 rows, margins = np.append(rows, more), np.vstack([margins, self._run(pool.points[more])])
             least, ratios = margins.min(axis=1), pool.weights[rows] / shares[rows]
-            terms = ratios * ((least < 0) - pool.chances[rows])
+            terms = np.where(np.isnan(least), 0.0, ratios * ((least < 0) - pool.chances[rows]))
             # A few checks may meet no miss by luck. So the variance is at least what the emulator expects, with its
             # standard deviations raised to fit the checks' margins.
             surprise = self._surprise(pool.points[rows], margins) if len(rows) else 4.0
@@ -237,6 +257,8 @@ class Learning:
             count = math.ceil(variance / max(goal**2 - pool.error**2, goal**2 / 4, 1e-300)) - len(rows)
             if count > state.runs / 2 and self._learning_room() >= BATCH:
                 return None
+            if variance > 2 * POOR * probability**2 and (outcome := self._without_emulator()):
+                return outcome
             count = min(max(count, BATCH), max(2 * len(rows), state.runs // 2))
         if probability <= 0 or not (self.margins < 0).any():
             self.bound = max(self.bound, probability + RULE_OF_THREE * error)
@@ -250,14 +272,17 @@ class Learning:
                 "failure. If one was missed, the probability is too low. Raise the budget."
             )
             diagnostics.append(Diagnostic(Code.STOPPED_EARLY, message))
-        undefined = self._undefined(float(np.mean(ratios * np.isnan(least))) if len(rows) else 0.0)
         shown = generator.permutation(len(pool.points))[:SHOWN]
-        sample = pool.points[shown], pool.means[shown].min(axis=1), pool.weights[shown]
-        parts = self._design_points(), undefined, self.emulator, diagnostics, (self.points, self.margins.min(axis=1))
-        return Outcome("an emulator, corrected by runs", float(probability), error, *sample, *parts)
+        sample = Shown(pool.points[shown], pool.means[shown].min(axis=1), pool.weights[shown])
+        parts = self._design_points(), self._undefined(), self.emulator, diagnostics, self._runs
+        return Outcome("an emulator, corrected by runs", float(probability), error, sample, *parts)
 
-    def _undefined(self, seen: float = 0.0) -> float:
-        return (seen or math.nan) if self.state.undefined else 0.0
+    @property
+    def _runs(self) -> Shown:
+        return Shown(self.points, self.margins.min(axis=1))
+
+    def _undefined(self) -> float:
+        return math.nan if self.state.undefined else 0.0
 
     def _design_points(self) -> list[DesignPoint]:
         emulator, failures = self.emulator, self._failures
@@ -277,6 +302,7 @@ class Learning:
             f"The bound rests on an emulator of {self.state.runs:,} runs, which cannot rule out a region of failure "
             "that no run came near. Only monte_carlo gives a bound that assumes nothing."
         )
-        shown = self.points, self.margins.min(axis=1), np.ones(len(self.points))
         parts = (), self._undefined(), self.emulator, [Diagnostic(Code.UNCHECKED_OFF_GRID, message)]
-        return Outcome("an emulator", 0.0, min(max(self.bound, SMALLEST_BOUND), 1.0) / RULE_OF_THREE, *shown, *parts)
+        return Outcome(
+            "an emulator", 0.0, min(max(self.bound, SMALLEST_BOUND), 1.0) / RULE_OF_THREE, self._runs, *parts
+        )

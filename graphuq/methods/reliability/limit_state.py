@@ -12,7 +12,7 @@ from graphuq.compiler import Engine, calls_of, component_slices, output_masks
 from graphuq.errors import EvaluationError, InputError
 from graphuq.frontend.program import Output
 from graphuq.ir.graph import Array, bits, union
-from graphuq.probability.distribution import Distribution
+from graphuq.probability.distribution import Distribution, elementwise, special
 from graphuq.probability.space import suggestion
 from graphuq.results.summary import component_labels
 from graphuq.results.tails import threshold
@@ -98,6 +98,7 @@ class LimitState:
         self.dimension, self.laws = len(self.variables), [laws[v] for v in self.variables]
         self.discrete = np.array([law._discrete for law in self.laws])
         self._medians = [law.from_normal(0.0) for law in laws]
+        self._width = sum(output.size for output in event.outputs)
         self._by_law: dict[Distribution, list[int]] = defaultdict(list)
         for coordinate, law in enumerate(self.laws):
             self._by_law[law].append(coordinate)
@@ -129,7 +130,7 @@ class LimitState:
         return self.by_mode(points).min(axis=1)
 
     def by_mode(self, points: Array) -> Array:
-        rows = max(BLOCK_VALUES // (len(self._medians) + sum(output.size for output in self.event.outputs)), 256)
+        rows = max(BLOCK_VALUES // (len(self._medians) + self._width), 256)
         margins = np.vstack([self._run(points[start : start + rows]) for start in range(0, len(points), rows)])
         if not self.scales.size:
             finite = np.ma.masked_invalid(margins) if not np.isfinite(margins).all() else margins
@@ -157,6 +158,10 @@ class LimitState:
 
     def gradients(self, points: Array, modes: Array) -> tuple[Array, Array]:
         """Return one mode's margin at each point, and its gradient. Both are NaN if the model fails at any."""
+        most = max(8 * BLOCK_VALUES // (self._width * len(self._medians)), 1)
+        if len(points) > most:
+            parts = [self.gradients(points[i : i + most], modes[i : i + most]) for i in range(0, len(points), most)]
+            return np.concatenate([part[0] for part in parts]), np.vstack([part[1] for part in parts])
         columns, rows, event = self.columns(points), np.arange(len(points)), self.event
         self.runs += self.gradient_runs * len(points)
         with np.errstate(all="ignore"):
@@ -176,10 +181,10 @@ class LimitState:
     def scores_of_cells(self, points: Array, middle: bool) -> Array:
         """Move each discrete coordinate within the scores of its value: to their middle, or as near zero as it gets."""
         moved = points.copy()
-        for coordinate in np.flatnonzero(self.discrete):
-            law = self.laws[coordinate]
-            values = law.from_normal(points[:, coordinate])
-            moved[:, coordinate] = law.to_normal(values) if middle else _nearest_score(law, values)
+        for law, coordinates in self._by_law.items():
+            if law._discrete:
+                values = law.from_normal(points[:, coordinates])
+                moved[:, coordinates] = law.to_normal(values) if middle else _nearest_score(law, values)
         return moved
 
     def undefined_run(self) -> tuple[str, dict[str, Array]]:
@@ -200,8 +205,9 @@ class LimitState:
 
 
 def _nearest_score(law: Distribution, values: Array) -> Array:
-    from scipy.special import ndtri
-
     inside = 1 - 1e-9  # so that the score still gives its value
-    lowest, highest = -ndtri((law._sf(values) + law.pdf(values)) * inside), ndtri(law.cdf(values) * inside)
+    lowest, highest = (
+        -special.ndtri((elementwise(law._sf, values) + law.pdf(values)) * inside),
+        special.ndtri(law.cdf(values) * inside),
+    )
     return np.clip(0.0, lowest, highest)

@@ -16,7 +16,8 @@ DEFENSIVE, WIDE = 0.25, 0.03  # the shares of the components' wide copies, and o
 FEWEST = 15  # effective points, below which a component keeps its shape
 INFLATION = 1.3  # of a variance below 1, since the failures' tails are heavier than a normal one's
 CLUSTERS, LLOYD_STEPS = 8, 4
-FEWEST_ROUNDS, MOST_ROUNDS, GAIN = 2, 6, 0.7  # adaptation goes on while the variance falls by this factor
+WORTH = 0.25  # independent points that one state of a Markov chain is worth
+FEWEST_ROUNDS, MOST_ROUNDS, GAIN = 2, 10, 0.7  # adaptation goes on while the variance falls by this factor
 DOMINANT = 0.1  # a point with this share of all the weight is in a region that the mixture lacks
 
 
@@ -53,8 +54,8 @@ class Component(NamedTuple):
             chosen = apart >= min(reach, apart.max())
             axes, variances = vectors.T[chosen], values[chosen]
         rest = (total - variances.sum()) / (dimension - len(axes)) if len(axes) < dimension else 1.0
-        variances = np.maximum(np.maximum(variances, np.minimum(INFLATION * variances, 1)), 1e-12)
-        return Component(mean, axes, variances, max(rest, 1e-12))
+        variances = np.maximum(np.maximum(variances, np.minimum(INFLATION * variances, 1)), 1e-24)
+        return Component(mean, axes, variances, max(rest, 1e-10))
 
 
 def _unit(vector: Array) -> Array:
@@ -110,6 +111,9 @@ class Mixture:
         # A component that few points have met keeps enough of a share to be met again.
         return Mixture(components, 0.7 * shares + 0.25 * self.shares + 0.05 / len(shares))
 
+    def fitted_to_chains(self, points: Array) -> "Mixture":
+        return self.fitted(points, weights := np.ones(len(points)), WORTH).fitted(points, weights, WORTH)
+
     def defended(self) -> "Mixture":
         """Add wider components, which keep the weights bounded (Hesterberg, 1995)."""
         radius = self.shares @ [c.mean @ c.mean + c.rest * self.dimension for c in self.components]
@@ -121,21 +125,21 @@ class Mixture:
         return Mixture([*self.components, *other.components], [*(1 - share) * self.shares, *share * other.shares])
 
 
-def clustered(points: Array, worth: float) -> Mixture:
+def clustered(points: Array) -> Mixture:
     """Return a mixture for a sample, by k-means from points that lie far apart. One component may become a ring."""
     centres = points[[np.argmin(squares := np.sum(points**2, axis=1))]]
 
     def distances() -> Array:
         return np.sum(centres**2, axis=1) - 2 * points @ centres.T + squares[:, None]
 
-    while len(centres) < min(CLUSTERS, worth * len(points) / (2 * points.shape[1])):
+    while len(centres) < min(CLUSTERS, WORTH * len(points) / (2 * points.shape[1])):
         centres = np.vstack([centres, points[distances().min(axis=1).argmax()]])
     for _ in range(LLOYD_STEPS):
         nearest = distances().argmin(axis=1)
         centres = np.array([points[nearest == k].mean(axis=0) for k in np.unique(nearest)])
     ring = Component.at(np.zeros(points.shape[1]), max(float(squares.mean()) / points.shape[1], 1.0))
     counts = np.unique(nearest, return_counts=True)[1]
-    return Mixture([*map(Component.at, centres), ring], [*counts, len(points) / 4])
+    return Mixture([*map(Component.at, centres), ring], [*counts, len(points) / 4]).fitted_to_chains(points)
 
 
 def adapted(margin: Margin, mixture: Mixture, size: int, generator: np.random.Generator, runs: float) -> Mixture:
@@ -145,12 +149,18 @@ def adapted(margin: Margin, mixture: Mixture, size: int, generator: np.random.Ge
         proposal = mixture.defended()
         points = proposal.draw(size, generator)
         points = points[margin(points) < 0]
-        if not (weights := proposal.weights(points)).any():
+        weights = proposal.weights(points)
+        points, weights = points[weights > 0], weights[weights > 0]
+        if not len(weights):
             break
         weights /= weights.sum()
         if lacking := weights.max() > DOMINANT:
             mixture = mixture.joined(Mixture([Component.at(points[weights.argmax()])], [1]), DOMINANT)
-        mixture, before, variance = mixture.fitted(points, weights), variance, size * weights @ weights
+        before, variance = variance, size * weights @ weights
+        # Too uneven weights are flattened, which moves the mixture only part of the way (Koblents and Míguez, 2015).
+        while weights.sum() ** 2 < min(len(weights) / 4, 3 * mixture.dimension + FEWEST) * (weights @ weights):
+            weights, lacking = weights**0.8, True
+        mixture = mixture.fitted(points, weights)
         if done >= FEWEST_ROUNDS and variance > GAIN * before and not lacking:
             break
     return mixture

@@ -11,7 +11,6 @@ from graphuq.compiler.emulation.effects import changes_at, effects_of, has_emula
 from graphuq.diagnostics import Code, Diagnostic, issue
 from graphuq.errors import InputError
 from graphuq.frontend.model import Model, program_of
-from graphuq.ir.graph import Array
 from graphuq.methods.reliability.description import described, plane_of
 from graphuq.methods.reliability.direct import Direct
 from graphuq.methods.reliability.limit_state import Event, LimitState
@@ -30,6 +29,8 @@ MOST_LEARNT_INPUTS = 20  # a step of learning takes seconds from here on
 SECONDS, SECONDS_PER_POINT, SECONDS_PER_INPUT, FEWEST_RUNS = 20, 3e-7, 3e-8, 200_000
 LEARNING_RUNS, SOLVER_RUNS = 2000, 30_000
 LEAST_BUDGET = 100
+ROUGH = 0.15  # a larger coefficient of variation rests on too few failures to be known itself
+UNRELIABLE = "So large an error may itself be too small. Raise the budget, or return a smooth margin."
 SMALL_BOUND = 1e-12  # a bound below this answers the question
 
 
@@ -72,7 +73,7 @@ def reliability(
         plane = plane_of(found, state)
     details: dict[str, Any] = {}
     diagnostics = [*found.diagnostics, *_diagnostics(found, state, cov)]
-    converged = not any(diagnostic.code is Code.NOT_CONVERGED for diagnostic in diagnostics)
+    converged = not any(diagnostic.code in (Code.NOT_CONVERGED, Code.STOPPED_EARLY) for diagnostic in diagnostics)
     if has_emulators(engine.traced):
         effects = effects_of(program_of(model), space)
         details |= emulation.detail_of(effects)
@@ -122,17 +123,19 @@ def _diagnostics(found: Outcome, state: LimitState, cov: float) -> list[Diagnost
         diagnostics.append(Diagnostic(Code.NOT_CONVERGED, message))
     elif probability and found.error > cov * probability:
         ratio = found.error / (cov * probability)
+        remedy = f"Raise the budget, to {state.runs * ratio**2:.2g} or so."
         message = (
             f"reliability did not converge: after {state.runs:,} runs the coefficient of variation is "
-            f"{ratio * cov:.2g}, against cov={cov:g}. Raise the budget, to {state.runs * ratio**2:.2g} or so."
+            f"{ratio * cov:.2g}, against cov={cov:g}. {remedy if ratio * cov < ROUGH else UNRELIABLE}"
         )
         diagnostics.append(Diagnostic(Code.NOT_CONVERGED, message))
     if not found.undefined <= found.error / 3:
         share = "an unknown probability" if math.isnan(found.undefined) else f"probability {found.undefined:.1g}"
+        taken = "The emulator stands in for it there" if found.runs else "Those do not count as failures"
         message = (
-            f"With {share} the model gives no value, as in {state.undefined:,} of these runs. Those do not count as "
-            f"failures. The likeliest was at {state.undefined_run()[0]}. Guard the model there with np.where, or bound "
-            "the inputs with .truncated(lower, upper)."
+            f"With {share} the model gives no value, as in {state.undefined:,} of these runs. {taken}. The likeliest "
+            f"was at {state.undefined_run()[0]}. Guard the model there with np.where, or bound the inputs with "
+            ".truncated(lower, upper)."
         )
         diagnostics.append(Diagnostic(Code.FAILED_RUNS, message))
     return diagnostics
@@ -140,15 +143,16 @@ def _diagnostics(found: Outcome, state: LimitState, cov: float) -> list[Diagnost
 
 def _with_emulators(found: Outcome, state: LimitState, cov: float) -> tuple[Outcome, list[Diagnostic]]:
     """Add the error of the model's own emulators: the share of the failures whose side it could change."""
-    engine, event, failing = state.engine, state.event, found.margins < 0
+    engine, event, failing = state.engine, state.event, found.sample.margins < 0
     if not (found.probability and failing.any()):
         return found, []
-    values, changes = changes_at(program_of(engine.source), engine.space, state.inputs(found.points))
+    values, changes = changes_at(program_of(engine.source), engine.space, state.inputs(found.sample.points))
     with np.errstate(invalid="ignore"):
         margins, slack = event.margins(values), changes[:, event.components]
+        slack = np.fmax(slack, np.sqrt(np.mean(slack**2, axis=0)))  # a stated error has zeros where the true has none
         lost, gained = failing & ((margins + slack).min(axis=1) >= 0), ~failing & ((margins - slack).min(axis=1) < 0)
-    weights: Array = found.weights / found.weights[failing].sum()
-    share = float(max(weights[lost].sum(), weights[gained].sum()))
+    weights = found.sample.weights
+    share = float(max(np.sum(weights * lost), np.sum(weights * gained)) / np.sum(weights * failing))
     found = found._replace(error=math.hypot(found.error, share * found.probability))
     message = (
         f"The model's emulators leave this probability uncertain by {share:.0%}, against cov={cov:g}. Emulate with a "

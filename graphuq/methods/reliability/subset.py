@@ -42,10 +42,10 @@ def subset_simulation(
         bound = min(bound, probability * allowed / len(points)) if is_plain else 1.0
         threshold = _next_threshold(values)
         kept = values < threshold
-        if threshold == 0 and width == 1:
-            return Levels(probability * kept.mean(), points[kept], first, level)
         if not kept.any() or (probability < SMALLEST and not len(first)):
             return Levels(bound, points[:0], first, level)
+        if threshold == 0 and width == 1:
+            return Levels(probability * kept.mean(), points[kept], first, level)
         if (level + 1) * size > runs:
             break
         points, values, probability = points[kept], values[kept], probability * kept.mean()
