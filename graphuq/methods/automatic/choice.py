@@ -88,7 +88,7 @@ def _with_many_runs(trials: Trials, runs: float, seconds: float, counted: bool) 
         points = allowed / (trials.sample_seconds + SECONDS_PER_GRID_POINT)
         grid = trials.grid(min(points, runs / 2))
         if grid.meets(rtol):
-            return grid, f"sampling would be slower, {_shape(trials)}"
+            return grid, f"sampling would cost more, {_shape(trials)}"
     affordable = max(INDEX_SHARE * seconds / trials.sample_seconds, SAMPLED_RUNS_PER_INPUT * (trials.inputs + 2))
     index_runs = min(INDEX_SAMPLES * (trials.inputs + 2), affordable, runs / 4)
     while sample.error > rtol and not _is_final(sample):
