@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import graphuq as gq
 from benchmarks import honesty
-from benchmarks.test_functions import cases
+from benchmarks.test_functions import case, cases
 from graphuq import vv
 from graphuq.methods.regression import cuts
 
@@ -170,6 +170,12 @@ def test_an_error_estimate_from_too_few_steps(opaque):
     model = gq.Model(lambda s, a, m: a * s**-m, inputs)
     result = quietly(gq.sparse_grid, honesty.as_solver(model) if opaque else model, budget=60)
     assert abs(result.std - 1.820689) <= (3 if opaque else 1.2) * result.std_error < 1.5
+
+
+@pytest.mark.parametrize(("family", "seed", "draws"), [("reciprocal", 3, 126), ("dice", 1, 65)])
+def test_a_solvers_converged_grid_states_its_misfit_up_to_rtol(family, seed, draws):
+    outcome = honesty.judge(case(family, seed), "sparse_grid(rtol=1e-2, budget=3000)", draws, opaque=True)
+    assert outcome.errors_off < 3 and not outcome.warnings
 
 
 @pytest.mark.parametrize("opaque", [False, True])

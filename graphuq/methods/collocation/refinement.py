@@ -34,6 +34,7 @@ STEP_NOISE = 8  # times the error of the model's ODEs, since a surplus sums seve
 NOISE_SLACK = 30  # a misfit below this many times the rounding noise is ignored
 MOST_FAILED_CHECKS = 12  # of a cheap model, each of which adds subgrids
 SURE = 2  # standard errors of a cheap model's check, which bound the errors of a grid that is cut short
+NEARLY = 0.99  # of rtol: an error that is widened this far still meets it after rounding, so no points are added
 SAFETY = 2  # for indices that are not yet admissible: the plain sum of surpluses missed rtol in one study of twenty
 ALIASED = 0.02  # the share of a surplus that its children may add to the moments, even if it adds nothing itself
 UNEXPLAINED = "at random points the model differs from the grid in a way that no affordable subgrid shows"
@@ -174,7 +175,7 @@ class GridRefiner:
         """Widen the estimate by the errors that are measured on a cheap model.
 
         Where a grid is `cut_short`, its surpluses overstate the errors, and the measurement caps them too.
-        Another model's grid that is `cut_short` has passed no final check. Then only the misfit bounds the errors.
+        Another model's errors are bounded only by its misfit, or by rtol once it has passed the final check.
         """
         estimate, errors = self.estimate(), np.zeros(self.interpolant.width)
         if measured := self.measured():
@@ -182,9 +183,11 @@ class GridRefiner:
             if cut_short:
                 most = np.maximum(measured.shifts + SURE * measured.scatter, NOISE_SLACK * estimate.noise_floor)
                 estimate = estimate._replace(errors=np.minimum(estimate.errors, most))
-        elif cut_short and (count := self.search.draws_run()):
+        elif count := self.search.draws_run():
             misfit = self.search.misfit((), count, errors)
             errors = misfit.size * confidence_factor(count) if misfit else errors
+            if not cut_short:
+                errors = np.minimum(errors, NEARLY * self.rtol * error_scales(estimate.mean, estimate.std))
         errors = np.where(errors > NOISE_SLACK * estimate.noise_floor, errors, 0.0)
         return estimate._replace(errors=np.maximum(estimate.errors, errors))
 
