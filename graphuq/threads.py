@@ -16,8 +16,6 @@ from numbers import Integral
 from pathlib import Path
 from typing import Any, TypeVar
 
-from threadpoolctl import ThreadpoolController
-
 from graphuq.errors import InputError
 
 Item = TypeVar("Item")
@@ -145,7 +143,17 @@ def run_blocks(function: Callable[[Item], Any], items: Sequence[Item], threads: 
     return results
 
 
-class _Controller(ThreadpoolController):
+def _threadpoolctl() -> Any:
+    """Importing it sets a variable in the environment, which solvers would inherit. That is undone."""
+    before = set(os.environ)
+    import threadpoolctl
+
+    for name in os.environ.keys() - before:
+        del os.environ[name]
+    return threadpoolctl
+
+
+class _Controller(_threadpoolctl().ThreadpoolController):  # type: ignore[misc]
     """Passes over Python's extension modules. None is a BLAS, and resolving SciPy's paths takes 5 ms."""
 
     def _make_controller_from_path(self, filepath: str) -> None:

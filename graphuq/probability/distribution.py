@@ -110,9 +110,8 @@ class Distribution(ABC):
             outside = probabilities[~((probabilities >= 0) & (probabilities <= 1))]
             raise InputError(f"A probability must lie between 0 and 1, not {outside[0]}.")
         with np.errstate(all="ignore"):
-            return np.clip(self._ppf(probabilities.ravel()), *self.support, dtype=float).reshape(probabilities.shape)[
-                ()
-            ]
+            quantiles = np.clip(self._ppf(probabilities.ravel()), *self.support, dtype=float)
+        return quantiles.reshape(probabilities.shape)[()]
 
     def sample(self, count: int, seed: "int | np.random.Generator" = 0) -> Floats:
         """Return `count` independent values."""

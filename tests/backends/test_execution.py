@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -133,7 +134,9 @@ import graphuq
 assert state() == before
 print(sorted({"scipy", "sympy", "llvmlite", "rich", "opt_einsum", "matplotlib"} & set(sys.modules)))
 """
-    assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "[]\n"
+    # What this process's imports have set must not be inherited, or setting it again would not show.
+    environment = {name: value for name, value in os.environ.items() if name in ("PATH", "PYTHONPATH", "SYSTEMROOT")}
+    assert subprocess.check_output([sys.executable, "-c", script], text=True, env=environment) == "[]\n"
 
 
 def test_a_study_that_numpy_runs_in_milliseconds_does_not_load_llvm():

@@ -12,7 +12,7 @@ from graphuq.results.groups import positions_of
 SECONDS_PER_VALUE = 1e-8  # to draw an input, or to sum an output; no model is cheaper than that
 
 
-def has_solver(models: Sequence[TracedModel]) -> bool:
+def calls_user_code(models: Sequence[TracedModel]) -> bool:
     """Tell whether a model calls a function of the user's. A surrogate is not one."""
     return any(not call.settings.direct for model in models for call, _ in calls_of(model.program))
 
@@ -45,10 +45,10 @@ class Hierarchy:
             tuple(unit) for unit, row in zip(units, connected, strict=True) if any(row)
         )
         self.overhead = SECONDS_PER_VALUE * (len(self.used) + self.components)  # for each run
-        self._has_solver = has_solver(models)
+        self._calls_user_code = calls_user_code(models)
 
     def sampler(self, design: Design, copies: int) -> Sampler:
-        return Sampler(self.space, self.used, design, copies, None if self._has_solver else self.engine)
+        return Sampler(self.space, self.used, design, copies, None if self._calls_user_code else self.engine)
 
     def is_rough(self, model: TracedModel, opaque: bool = False) -> Array:
         """Tell, by component, whether a model has a jump, a kink or a discrete input; or, with `opaque`, a solver."""

@@ -13,7 +13,7 @@ from graphuq.compiler import POWERS, SECONDS_PER_ADDITION, PickFreezeSets, Trace
 from graphuq.ir.graph import Array
 from graphuq.limits import enforce
 from graphuq.methods.sampling.designs import SKETCH, Design
-from graphuq.methods.sampling.hierarchy import Hierarchy, has_solver
+from graphuq.methods.sampling.hierarchy import Hierarchy, calls_user_code
 from graphuq.methods.sampling.sketch import QuantileSketch
 from graphuq.methods.screening import MOST_NODES
 from graphuq.results.tails import Sample
@@ -109,7 +109,7 @@ class SampleSegment:
     def _run(self) -> None:
         tasks, threads = self._sampler.tasks(), self._hierarchy.engine.threads
         # A function of the user's must not be entered from several threads.
-        opaque = has_solver(self._models)
+        opaque = calls_user_code(self._models)
         # Tasks that run side by side also draw their points in parallel, but they use at most MOST_TASKS threads.
         together, drawing = min(threads, MOST_TASKS, len(tasks) - 1), self._hierarchy.overhead
         run = SECONDS_PER_ADDITION * sum(work_of(model.program) for model in self._models)
