@@ -1,6 +1,7 @@
 import math
 import subprocess
 import sys
+from functools import partial
 
 import numpy as np
 import pytest
@@ -282,6 +283,20 @@ class TestStreaming:
         np.testing.assert_array_equal(*(result.sobol_total["x[2]"] for result in streamed))
         np.testing.assert_allclose(streamed[0].surrogate(x=[0.3] * 5), whole.surrogate(x=[0.3] * 5), rtol=1e-13)
         assert streamed[0].cost.by_operation["sin"] == whole.cost.by_operation["sin"] or not resident
+
+    @pytest.mark.parametrize(("sharpness", "height"), [(1000, 1.0), (2000, 1.0), (5000, 1e-200), (5000, 1e200)])
+    def test_a_peak_far_from_the_middle_window_keeps_its_moments(self, tiny_windows, sharpness, height, backend):
+        def peak(x):
+            return np.exp(-sharpness * (x[0] - 0.95) ** 2 + np.sin(x.sum()))
+
+        nodes, weights = np.polynomial.legendre.leggauss(5)
+        values = np.apply_along_axis(peak, 0, np.stack(np.meshgrid(*[(nodes + 1) / 2] * 4, indexing="ij")))
+        mean = partial(np.einsum, "i,j,k,l,ijkl", *[weights / 2] * 4)
+        deviations = values - mean(values)
+        tiny_windows()
+        result = gq.nipc(wide(lambda x: height * peak(x), 4), 5, structure="full", factorize=False, backend=backend)
+        assert result.std / height == pytest.approx(mean(deviations**2) ** 0.5, rel=1e-9)
+        assert result.kurtosis == pytest.approx(mean(deviations**4) / mean(deviations**2) ** 2, rel=1e-9)
 
     def test_a_cut_expansion_reports_what_it_leaves_out(self, tiny_windows, monkeypatch):
         model = wide(lambda x: np.log(1 + x.sum()), 5)

@@ -7,7 +7,7 @@ import itertools
 import math
 import sys
 from collections.abc import Callable, Iterable, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -137,19 +137,29 @@ def fold_stream(evaluation: Evaluation, outputs: dict[int, int], all_axes: Seque
         for output, values in zip(outputs.values(), found, strict=True):
             evaluation.require_finite(output, values, windows.order, windows.region(window))
 
+    def joined(found: list[Array]) -> Array:
+        return np.concatenate([_by_component(values, len(axes)) for values in found], dtype=float)
+
+    def magnitudes(window: Window, found: list[Array]) -> Array:
+        return _magnitudes(joined(found).reshape(sum(sizes), -1))
+
+    def fold(scales: Array) -> PartialFold:
+        folder = _StreamFolder(axes, truncation, windows.cut, central, scales, evaluation.native)
+        with np.errstate(over="ignore", invalid="ignore"):
+            if not (depth := windows.cluster_depth()):
+                return folder(windows, (), require_finite)
+            parts = windows.on_cluster(folder, depth)
+            known = ((prefix, part or folder(windows, prefix, require_finite)) for prefix, part in parts)
+            return folder.combine(0, depth, known)
+
     heaviest = [int(np.argmax(axis.weights)) for axis in axes]
     middle = tuple(slice(i, i + 1) if n < windows.cut else slice(0, axes[n].size) for n, i in enumerate(heaviest))
     require_finite(middle, found := windows.at(middle))
-    sample = np.concatenate([_by_component(values, len(axes)) for values in found], dtype=float)
-    central = np.moveaxis(sample, 0, -1)[tuple(i - p.start for i, p in zip(heaviest, middle, strict=True))].copy()
-    scales = _scales(_magnitudes(sample.reshape(len(sample), -1)))
-    folder = _StreamFolder(axes, truncation, windows.cut, central, scales, evaluation.native)
-    if depth := windows.cluster_depth():
-        parts = windows.on_cluster(folder, depth)
-        known = ((prefix, part or folder(windows, prefix, require_finite)) for prefix, part in parts)
-        sums, terms = folder.combine(0, depth, known)
-    else:
-        sums, terms = folder(windows, (), require_finite)
+    central = joined(found)[(slice(None), *(i - part.start for i, part in zip(heaviest, middle, strict=True)))].copy()
+    sums, terms = fold(scales := _scales(magnitudes(middle, found)))
+    # If the middle window is nearly zero, as beside a narrow peak, the others' powers may overflow or vanish.
+    if not np.isfinite(sums).all() or terms[sums[-1] < sys.float_info.min].any():
+        sums, terms = fold(scales := _scales(reduce(np.maximum, (part for _, part in windows.map(magnitudes)))))
     terms[..., 0], rows = 0.0, truncation.rows()
     return [
         _statistics(bases, Terms(rows, terms[own, 0]), central[own], scales[own], sums[:, own])
