@@ -31,6 +31,7 @@ bench: .venv/bench-installed
 	$(BIN)/python -m benchmarks.regression
 	$(BIN)/python -m benchmarks.derivatives
 	$(BIN)/python -m benchmarks.ode
+	$(BIN)/python -m benchmarks.reliability
 	$(BIN)/python -m benchmarks.maths
 	$(BIN)/python -m benchmarks.honesty
 	$(BIN)/python -m benchmarks.automatic

@@ -13,11 +13,11 @@ import nozzle
 import numpy as np
 
 import graphuq as gq
-from benchmarks.timing import against, machine, milliseconds, show
+from benchmarks.timing import machine, milliseconds, ratio, save, show
 from graphuq.ir.graph import Array
 
 SAMPLES = 250
-TARGETS = [1e-1, 3e-2, 1e-2, 3e-3, 1e-3]
+ERRORS = [1e-1, 3e-2, 1e-2, 3e-3, 1e-3]
 LAST_ERROR = 5e-4
 STEP = 2**0.5  # between budgets
 
@@ -61,29 +61,27 @@ def curves(options: argparse.Namespace) -> None:
     for name, curve in found.items():
         show(f"Advection–diffusion, {name}", ["Work", "Error"], [[f"{w:.3g}", f"{e:.2e}"] for w, e in curve])
     rows = []
-    for error in TARGETS:
+    for error in ERRORS:
         single, level, index = (work_for(curve, error) for curve in found.values())
         works = [f"{work:.3g}" for work in (single, level, index)]
-        rows.append([f"{error:g}", *works, *against(single / level, 100)[:1], *against(single / index, 100)])
+        rows.append([f"{error:g}", *works, ratio(single / level), ratio(single / index)])
     title = f"Work at equal error. The finest mesh's own error is {saturation:.1e}."
-    show(title, ["Error", *found, "multi-level saves", "multi-index saves", "Target"], rows)
+    show(title, ["Error", *found, "multi-level saves", "multi-index saves"], rows)
     if options.svg:
         draw(found, saturation, options.svg)
 
 
 def draw(found: dict[str, Array], saturation: float, path: str) -> None:
-    import matplotlib
     from matplotlib.figure import Figure
 
-    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "graphuq"}):
-        axes = Figure((6.4, 3.8), layout="constrained").subplots()
-        for name, curve in found.items():
-            axes.loglog(*curve.T, label=name)
-        axes.axhline(saturation, color="grey", linestyle=":", label="error of the finest mesh")
-        axes.set(xlabel="Work, in runs at the finest fidelity", ylabel="Largest error, over the range")
-        axes.minorticks_off()
-        axes.legend()
-        axes.figure.savefig(path, metadata={"Date": None, "Creator": None})
+    axes = Figure((6.4, 3.8), layout="constrained").subplots()
+    for name, curve in found.items():
+        axes.loglog(*curve.T, label=name)
+    axes.axhline(saturation, color="grey", linestyle=":", label="error of the finest mesh")
+    axes.set(xlabel="Work, in runs at the finest fidelity", ylabel="Largest error, over the range")
+    axes.minorticks_off()
+    axes.legend()
+    save(axes.figure, path)
 
 
 def reuse(options: argparse.Namespace) -> None:

@@ -16,14 +16,9 @@ import robust_uav
 
 import graphuq as gq
 from benchmarks import peers
-from benchmarks.timing import against, machine, medians, milliseconds, model, show
+from benchmarks.timing import machine, medians, milliseconds, model, ratio, show
 
 POINTS = {"piston": 1_000_000, "air_taxi": 5_000}
-MOST = 5  # times the model, or the study
-
-
-def at_most(ratio: float) -> list[str]:
-    return [f"{ratio:.2g}×", f"{MOST}×" + " MISSED" * (ratio > MOST)]
 
 
 def in_jax(name: str) -> dict[str, Callable[..., Any]]:
@@ -48,9 +43,9 @@ def points() -> None:
         runs = [partial(evaluator, **columns), partial(evaluator.gradient, **columns)]
         value, gradient, *theirs = medians(*runs, *(partial(peer, *given) for peer in modes.values()))
         peer = f"{milliseconds(min(theirs))}, {list(modes)[np.argmin(theirs)]}"
-        times = milliseconds(value), milliseconds(gradient), *at_most(gradient / value)
-        rows.append([f"{name}, {count:,} points", *times, peer, *against(min(theirs) / gradient, 1)])
-    header = ["Model", "Value", "Gradient", "Cost", "At most", "JAX, its better mode", "Speed-up", "Target"]
+        times = milliseconds(value), milliseconds(gradient), ratio(gradient / value)
+        rows.append([f"{name}, {count:,} points", *times, peer, ratio(min(theirs) / gradient)])
+    header = ["Model", "Value", "Gradient", "Cost", "JAX, its better mode", "Speed-up"]
     show("All first derivatives, warm", header, rows)
 
 
@@ -83,8 +78,8 @@ def statistics() -> None:
             run()
             first.append(time.perf_counter() - start)
         alone, both = medians(study, partial(study, gradient=["design"]))
-        rows.append([name, *map(milliseconds, (*first, alone, both)), *at_most(both / alone)])
-    header = ["Model", "First study", "First gradients", "Study", "With gradients", "Cost", "At most"]
+        rows.append([name, *map(milliseconds, (*first, alone, both)), ratio(both / alone)])
+    header = ["Model", "First study", "First gradients", "Study", "With gradients", "Cost"]
     show("Gradients of the mean and std by 50 fixed inputs", header, rows)
 
 

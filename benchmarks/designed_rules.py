@@ -1,11 +1,11 @@
-"""Run the on-demand search for designed rules from scratch, and compare it with the target sizes.
+"""Run the on-demand search for designed rules from scratch, and compare it with the most nodes allowed.
 
-    python benchmarks/designed_rules.py                                # every cell that has a target
+    python benchmarks/designed_rules.py                                # every cell that has a limit
     python benchmarks/designed_rules.py --kinds mixed --dimensions 2 3 --levels 3 4
-    python benchmarks/designed_rules.py --untargeted --dimensions 4    # cells without a target too
+    python benchmarks/designed_rules.py --unlimited --dimensions 4    # cells without a limit too
 
 Shipped rules, closed forms and the disk cache are all bypassed. "mixed" cycles through gamma(3), beta(2, 5) and
-the normal. The exit status is 1 if a cell misses its target.
+the normal. The exit status is 1 if a cell exceeds its limit.
 """
 
 import argparse
@@ -26,8 +26,8 @@ KINDS: dict[str, list[Germ]] = {
 }
 
 # The most nodes allowed, by dimension, from level 2 up: Möller's bound where uniform rules are known to reach it,
-# and otherwise 5% more than a prototype of this search found. None: no target.
-TARGETS: dict[str, dict[int, list[int | None]]] = {
+# and otherwise 5% more than a prototype of this search found. None: no limit.
+LIMITS: dict[str, dict[int, list[int | None]]] = {
     "mixed": {
         2: [4, 7, 12, 19, None],
         3: [6, 14, 31, 58, None],
@@ -52,18 +52,18 @@ TARGETS: dict[str, dict[int, list[int | None]]] = {
 }
 
 
-def run_cell(kind: str, dimension: int, level: int, target: int | None) -> bool:
-    """Print one row, and tell whether it meets its target."""
+def run_cell(kind: str, dimension: int, level: int, limit: int | None) -> bool:
+    """Print one row, and tell whether it is within its limit."""
     germs = sorted(itertools.islice(itertools.cycle(KINDS[kind]), dimension), key=lambda germ: germ.key)
     expected = estimate(dimension, all(germ.symmetric for germ in germs), level)
     start = time.process_time()
     nodes, weights = search(germs, level) or gauss_grid(germs, level)
     seconds = time.process_time() - start
-    excess = len(weights) - target if target else 0
+    excess = len(weights) - limit if limit else 0
     print(
-        f"{kind:8}{dimension:2}{level:6}{len(weights):7}{target or '-':>7}{expected.nodes:9}"
+        f"{kind:8}{dimension:2}{level:6}{len(weights):7}{limit or '-':>7}{expected.nodes:9}"
         f"{residual_norm(germs, level, nodes, weights):10.1e}{seconds:8.2f}{expected.seconds:9.2f}"
-        + (f"  misses by {excess}" if excess > 0 else ""),
+        + (f"  over by {excess}" if excess > 0 else ""),
         flush=True,
     )
     return excess <= 0
@@ -74,19 +74,19 @@ def main() -> None:
     parser.add_argument("--kinds", nargs="+", choices=list(KINDS), default=list(KINDS))
     parser.add_argument("--dimensions", nargs="+", type=int, choices=range(2, 7), default=range(2, 7))
     parser.add_argument("--levels", nargs="+", type=int, choices=range(2, 7), default=range(2, 7))
-    parser.add_argument("--untargeted", action="store_true", help="include the cells that have no target")
+    parser.add_argument("--unlimited", action="store_true", help="include the cells that have no limit")
     arguments = parser.parse_args()
 
     search([UNIFORM] * 2, 3)  # imports are not the first cell's cost
-    print("kind     d level  nodes target expected  residual   CPU s expected")
+    print("kind     d level  nodes limit expected  residual   CPU s expected")
     met = [
-        run_cell(kind, dimension, level, target)
+        run_cell(kind, dimension, level, limit)
         for kind in arguments.kinds
         for dimension in arguments.dimensions
-        for level, target in enumerate(TARGETS[kind][dimension], start=2)
-        if level in arguments.levels and (target or arguments.untargeted)
+        for level, limit in enumerate(LIMITS[kind][dimension], start=2)
+        if level in arguments.levels and (limit or arguments.unlimited)
     ]
-    print(f"{sum(met)} of {len(met)} cells meet their targets.")
+    print(f"{sum(met)} of {len(met)} cells are within their limits.")
     raise SystemExit(not all(met))
 
 

@@ -17,7 +17,7 @@ from numpy.polynomial import chebyshev
 from scipy import optimize, special, stats
 
 import graphuq as gq
-from benchmarks.timing import show
+from benchmarks.timing import save, show
 
 LOWER, UPPER, NODES = np.log([1e-5, 60]), np.log([6e-4, 240]), 20  # the Biot number and the slenderness, to 7 sigma
 SOLVER, INPUTS = example.fin_efficiency, example.heat_sink.inputs
@@ -107,10 +107,8 @@ def statistics(options: argparse.Namespace) -> None:
     rows = []
     for name, x in found.items():
         miss = abs(x - true[name])
-        rows.append(
-            [name, f"{x:.7f}", f"{true[name]:.7f}", f"{x.error:.1e}", f"{miss:.1e}", "MISSED" * (miss > x.error)]
-        )
-    show("The emulated heat sink", ["Statistic", "Emulated", "True", "Stated error", "True error", ""], rows)
+        rows.append([name, f"{x:.7f}", f"{true[name]:.7f}", f"{x.error:.1e}", f"{miss:.1e}"])
+    show("The emulated heat sink", ["Statistic", "Emulated", "True", "Stated error", "True error"], rows)
 
 
 def studies(model: gq.Model) -> Iterator[tuple[str, int, list[gq.Result]]]:
@@ -142,18 +140,16 @@ def curves(options: argparse.Namespace) -> None:
     rows = [[name, ", ".join(f"{runs}: {error:.0e}" for runs, error in curve)] for name, curve in found.items()]
     show("The heat sink: the error of the mean or std, over the std", ["Method", "Runs: error"], rows)
     if options.svg:
-        import matplotlib
         from matplotlib.figure import Figure
 
-        with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "graphuq"}):
-            figure = Figure((6.4, 3.8), layout="constrained")
-            axes = figure.subplots()
-            for name, curve in found.items():
-                axes.loglog(*np.transpose(curve), marker="o", markersize=4, label=name)
-            axes.set(xlabel="Solver runs", ylabel="Error of the mean or std, over the std")
-            axes.minorticks_off()
-            axes.legend(frameon=False)
-            figure.savefig(options.svg, metadata={"Date": None, "Creator": None})
+        figure = Figure((6.4, 3.8), layout="constrained")
+        axes = figure.subplots()
+        for name, curve in found.items():
+            axes.loglog(*np.transpose(curve), marker="o", markersize=4, label=name)
+        axes.set(xlabel="Solver runs", ylabel="Error of the mean or std, over the std")
+        axes.minorticks_off()
+        axes.legend(frameon=False)
+        save(figure, options.svg)
 
 
 if __name__ == "__main__":

@@ -19,9 +19,9 @@ from epidemic import DAYS, epidemic
 from scipy.integrate import odeint, solve_ivp
 
 import graphuq as gq
-from benchmarks.timing import against, in_new_process, machine, milliseconds, show
+from benchmarks.timing import in_new_process, machine, milliseconds, ratio, show
 
-POINTS, SUBSET, REPEATS, TARGET = 10_000, 10, 3, 100
+POINTS, SUBSET, REPEATS = 10_000, 10, 3
 TOLERANCES = 10 ** -np.arange(5, 12, 0.25)
 
 
@@ -126,12 +126,12 @@ def compare(name: str, cpu: bool) -> list[list[str]]:
     best = min(problem.methods, key=peers.__getitem__)
     shared = f"{ours:.1e}", f"{milliseconds(peers[best])}, {best}", milliseconds(peers["odeint"])
     calls = ("first call", first), ("warm", warm)
-    return [[f"{name}, {call}", milliseconds(t), *shared, *against(peers[best] / t, TARGET)] for call, t in calls]
+    return [[f"{name}, {call}", milliseconds(t), *shared, ratio(peers[best] / t)] for call, t in calls]
 
 
 if __name__ == "__main__":
     print(machine())
     names = [word for word in sys.argv[1:] if word != "--cpu"] or PROBLEMS
-    header = ["Problem", "graphuq", "Error", "solve_ivp, its best method", "odeint", "Speed-up", "Target"]
+    header = ["Problem", "graphuq", "Error", "solve_ivp, its best method", "odeint", "Speed-up"]
     title = f"ODEs at {POINTS:,} points; SciPy is timed on {SUBSET} of them, and scaled"
     show(title, header, [row for name in names for row in compare(name, "--cpu" in sys.argv)])

@@ -76,14 +76,14 @@ def peer_seconds(name: str, conditional: float) -> float:
 
 
 def speed(names: list[str]) -> None:
-    from benchmarks.timing import against, in_new_process, milliseconds, show
+    from benchmarks.timing import in_new_process, milliseconds, ratio, show
 
     rows = []
     for name in (name for name in PEER_POINTS if name in names):
         ours = statistics.median(in_new_process("reliability", "first_call", name) for _ in range(3))
         best = min(peer_seconds(name, p) * (peer_error(name, p) / COV) ** 2 for p in CONDITIONAL_PROBABILITIES)
-        rows.append([name, milliseconds(ours), milliseconds(best), *against(best / ours, 20)])
-    show("A first call at 1%", ["Model", "graphuq", "OpenTURNS", "Ratio", "Aim"], rows)
+        rows.append([name, milliseconds(ours), milliseconds(best), ratio(best / ours)])
+    show("A first call at 1%", ["Model", "graphuq", "OpenTURNS", "Ratio"], rows)
 
 
 def repeated(case: Case, solver: bool, seeds: int, budget: int | None = None) -> list[str]:

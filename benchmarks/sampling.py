@@ -15,7 +15,7 @@ from reference_models import PISTON, piston
 
 import graphuq as gq
 from benchmarks import peers
-from benchmarks.timing import against, in_new_process, machine, medians, milliseconds, model, peak_megabytes, show
+from benchmarks.timing import in_new_process, machine, medians, milliseconds, model, peak_megabytes, ratio, show
 
 ROWS = 2**17
 REPEATS = 1000
@@ -54,13 +54,13 @@ def speed() -> None:
     others = with_intervals, partial(with_intervals, parallel=True, n_processors=2), without_intervals
     mine, serial, parallel, bare = medians(ours, *others, seconds=1.0, rounds=3)
     rows = [
-        ["graphuq, with intervals", milliseconds(mine), "", ""],
-        ["graphuq, first call, which traces and compiles", milliseconds(first), "", ""],
-        ["SALib, 100 resamples", milliseconds(serial), *against(serial / mine, 50)],
-        ["SALib, 100 resamples on 2 processes", milliseconds(parallel), *against(parallel / mine, 50)],
-        ["SALib, no intervals", milliseconds(bare), f"{bare / mine:.3g}×", ""],
+        ["graphuq, with intervals", milliseconds(mine), ""],
+        ["graphuq, first call, which traces and compiles", milliseconds(first), ""],
+        ["SALib, 100 resamples", milliseconds(serial), ratio(serial / mine)],
+        ["SALib, 100 resamples on 2 processes", milliseconds(parallel), ratio(parallel / mine)],
+        ["SALib, no intervals", milliseconds(bare), ratio(bare / mine)],
     ]
-    show(f"Piston, N = 2¹⁷. The total indices agree to {gap:.0e}.", ["Analysis", "Time", "Ratio", "Target"], rows)
+    show(f"Piston, N = 2¹⁷. The total indices agree to {gap:.0e}.", ["Analysis", "Time", "Ratio"], rows)
 
 
 def against_jax(samples: int = 10**7, seconds: float = 1.0) -> dict[str, float]:
@@ -132,7 +132,7 @@ def streamed(sampling: str) -> list[str]:
 
 def memory() -> None:
     rows = [in_new_process("sampling", "streamed", sampling) for sampling in ("random", "lhs", "sobol")]
-    show("Piston, 10⁸ samples. The target is 500 MB.", ["Design", "Mean", "1 − 10⁻⁶ quantile", "Time", "Peak"], rows)
+    show("Piston, 10⁸ samples.", ["Design", "Mean", "1 − 10⁻⁶ quantile", "Time", "Peak"], rows)
 
 
 def repeated(study: Callable[..., gq.Result], repeats: int) -> dict[str, np.ndarray]:

@@ -4,7 +4,7 @@ import sys
 import warnings
 
 import graphuq as gq
-from benchmarks.timing import model, show
+from benchmarks.timing import model, save, show
 
 STRUCTURES = {"auto": "Chosen", "full": "Full grid", "designed": "One designed rule"}
 LEVELS = {"air_taxi": (2, 3, 4, 5), "uav": (2, 3, 4, 5, 6)}
@@ -46,7 +46,6 @@ def show_costs(studies: Studies) -> None:
 
 
 def plot(studies: Studies, truths: dict[str, gq.Result], path: str) -> None:
-    from matplotlib import rc_context
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(9, 3.8), layout="constrained")
@@ -61,8 +60,7 @@ def plot(studies: Studies, truths: dict[str, gq.Result], path: str) -> None:
         axes.set(title=name, xlabel="Work, in additions")
     figure.axes[0].set_ylabel("Relative error of mean or std")
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
-    with rc_context({"svg.hashsalt": "graphuq", "svg.fonttype": "none"}):
-        figure.savefig(path, metadata={"Date": None, "Creator": None} if path.endswith(".svg") else None)
+    save(figure, path)
 
 
 def show_tolerances(truths: dict[str, gq.Result]) -> None:
@@ -78,5 +76,5 @@ if __name__ == "__main__":
     references = {name: gq.nipc(model(name), level, structure="full") for name, level in TRUE_LEVELS.items()}
     show_costs(results := run_studies())
     show_tolerances(references)
-    for target in sys.argv[1:]:
-        plot(results, references, target)
+    for path in sys.argv[1:]:
+        plot(results, references, path)

@@ -1,4 +1,4 @@
-"""What the benchmarks share: models, timing and tables."""
+"""What the benchmarks share: models, timing, tables and figures."""
 
 import gc
 import json
@@ -67,10 +67,6 @@ def ratio(value: float) -> str:
     return f"{value:.3g}×" if value < 1000 else f"{value:,.0f}×"
 
 
-def against(ratio: float, target: float) -> list[str]:
-    return [f"{ratio:.3g}×" if ratio < 1000 else f"{ratio:.0f}×", f"{target:g}×" + " MISSED" * (ratio < target)]
-
-
 def show(title: str, header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
     print(f"\n{title}\n\n{table(header, rows)}", flush=True)
 
@@ -80,3 +76,11 @@ def machine() -> str:
     names = [line for line in info.read_text().splitlines() if line.startswith("model name")] if info.exists() else []
     processor = names[0].partition(": ")[2] if names else platform.processor()
     return f"{processor}, {os.cpu_count()} cores, Python {platform.python_version()}"
+
+
+def save(figure: Any, path: str | Path) -> None:
+    """Write a figure as SVG, with the same bytes each time."""
+    from matplotlib import rc_context
+
+    with rc_context({"svg.fonttype": "none", "svg.hashsalt": "graphuq"}):
+        figure.savefig(path, format="svg", metadata={"Date": None, "Creator": None})

@@ -193,9 +193,9 @@ def drawn(name: str) -> Figure:
 
 
 if __name__ == "__main__":
-    sys.path.insert(0, str(ROOT / "examples"))
-    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "graphuq", "font.size": 9}):
+    sys.path.insert(0, str(ROOT))
+    from benchmarks.timing import save  # which also puts the examples on the path
+
+    with matplotlib.rc_context({"font.size": 9}):
         for chosen in sys.argv[1:] or PICTURES:
-            drawn(chosen).savefig(
-                ROOT / "docs" / "pictures" / f"{chosen}.svg", metadata={"Date": None, "Creator": None}
-            )
+            save(drawn(chosen), ROOT / "docs" / "pictures" / f"{chosen}.svg")
