@@ -22,6 +22,7 @@ from graphuq.threads import run_blocks
 BLOCK_VALUES = 1 << 21  # values that are evaluated at a time: 16 MB
 KEPT_VALUES, FEWEST_BINS = 1 << 21, 64  # a larger sample is kept as a quantile sketch, with at least these bins
 BINS_PER_ROOT = 16  # b bins add π²n / 6b² to the variance of a probability from n random points; this makes it 0.6%
+MEDIAN_ROWS = 1024  # their median is within a few hundredths of a standard deviation of the whole sample's
 MOST_TASKS = 12  # at a time, since each holds some 10 MB
 
 Keep = Literal["sums", "sample", "everything"]
@@ -46,9 +47,9 @@ class Scaling:
 
 
 def scaling_of(values: Array) -> Scaling:
-    leading = values[:, 0, :, :1024]
-    centre = np.median(leading, axis=-1)
-    spread = np.abs(leading - centre[..., None]).max(axis=-1)
+    """The spread is taken over all the values, since a few may miss a narrow peak, whose powers would then overflow."""
+    centre = np.median(values[:, 0, :, :MEDIAN_ROWS], axis=-1)
+    spread = np.maximum(values.max(axis=(1, 3)) - centre, centre - values.min(axis=(1, 3)))
     scale = np.where(spread > 0, spread, np.where(centre != 0, abs(centre), 1.0))
     return Scaling(centre, np.maximum(scale, np.finfo(float).tiny))  # whose reciprocal is finite
 

@@ -1,6 +1,7 @@
 import json
 import pickle
 import tracemalloc
+import warnings
 
 import numpy as np
 import pytest
@@ -284,3 +285,14 @@ def test_a_result_and_its_indices_can_be_pickled():
 def test_mistakes(options, error, message):
     with pytest.raises(error, match=message):
         gq.monte_carlo(fine, **{"samples": 100} | options)
+
+
+@pytest.mark.parametrize("sharpness", [1e8, 3e8])
+def test_a_narrow_peak_that_the_first_points_miss_keeps_its_moments(sharpness):
+    model = gq.Model(lambda x: np.exp(-sharpness * (x - 0.3) ** 2), {"x": gq.Uniform(0, 1)})
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", gq.GraphUQWarning)  # of a rare event
+        result = gq.monte_carlo(model, 10**6, seed=1)
+    second, fourth = (np.sqrt(np.pi / (power * sharpness)) for power in (2, 4))
+    assert result.std == pytest.approx(np.sqrt(second), rel=0.15)
+    assert result.kurtosis == pytest.approx(fourth / second**2, rel=0.3)
