@@ -15,7 +15,7 @@ import weakref
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -29,6 +29,7 @@ from graphuq.frontend.joining import for_caller, is_deliberate, on_all_paths
 from graphuq.frontend.paths import TooManyPathsError
 from graphuq.frontend.recording import Recording, active, is_caught, own_line, untraceable
 from graphuq.frontend.refusals import OTHERWISE, solver_remedy
+from graphuq.frontend.side_effects import SideEffects
 from graphuq.frontend.surface.constructors import numpy_form
 from graphuq.frontend.surface.indexing import look_up
 from graphuq.frontend.surface.libraries import PROMOTIONS, library_form
@@ -49,11 +50,13 @@ class Hints:
 
     traced_sites: set[Site] = field(default_factory=set)  # where arrays are made that later receive traced values
     forking: set[types.CodeType] = field(default_factory=set)
+    assigning: set[types.CodeType] = field(default_factory=set)  # these have side effects, which are undone and joined
     impure: set[types.CodeType] = field(default_factory=set)  # these cannot run again, so their callers fork instead
+    too_many_paths: dict[types.CodeType, TooManyPathsError] = field(default_factory=dict)
     join_calls: bool = True  # if not, every function counts as impure
 
     def count(self) -> int:
-        return len(self.traced_sites) + len(self.forking) + len(self.impure)
+        return len(self.traced_sites) + len(self.forking) + len(self.assigning) + len(self.impure)
 
 
 class DiscardPass(BaseException):
@@ -68,7 +71,6 @@ class Interceptor:
         self._arrays: dict[int, tuple[weakref.ref[Any], Site]] = {}  # plain arrays by id, and where each was made
         self._calls: Counter[types.CodeType] = Counter()
         self._variables: dict[types.CodeType, list[Variable]] = {}
-        self._too_many_paths: dict[types.CodeType, TooManyPathsError] = {}
 
     @property
     def learnt(self) -> bool:
@@ -161,25 +163,36 @@ class Interceptor:
         code, hints = function.__code__, self.hints
         if code in hints.impure or not hints.join_calls:
             return run()
-        if code in self._too_many_paths:
-            raise self._too_many_paths[code]
+        if code in hints.too_many_paths:
+            raise hints.too_many_paths[code]
 
         def state() -> Hashable:
             return objects.snapshot(call), objects.snapshot(self._globals(function), 2)
 
         self._calls[code] += 1
-        before = state() if code in hints.forking or self._calls[code] <= WATCHED_CALLS else None
+        watched = code in hints.forking or code in hints.assigning or self._calls[code] <= WATCHED_CALLS
+        before = state() if watched else None
+        effects = SideEffects((call, self._globals(function))) if code in hints.assigning else None
+
+        def discard() -> NoReturn:
+            (hints.impure if effects else hints.assigning if watched else hints.forking).add(code)
+            raise DiscardPass
 
         def may_repeat() -> None:
-            if before is None or state() != before:
-                (hints.forking if before is None else hints.impure).add(code)
-                raise DiscardPass
+            if effects:
+                effects.undo()
+            if not watched or state() != before:
+                discard()
 
         try:
             outcomes = self.paths.explore(run, may_repeat)
         except TooManyPathsError as error:
-            self._too_many_paths[code] = error
+            if effects:  # as a solver, it would lose them
+                discard()
+            hints.too_many_paths[code] = error
             raise
+        if effects and len(outcomes) > 1:
+            return effects.joined(self.paths, outcomes) if effects.can_join(outcomes) else discard()
         return for_caller(self.paths, outcomes, (call, self._globals(function)) if len(outcomes) > 1 else ())
 
     def _globals(self, function: types.FunctionType) -> list[Any]:

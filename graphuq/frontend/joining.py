@@ -54,10 +54,10 @@ def _aliases(paths: Paths, outcomes: list[Outcome], given: Any) -> set[int]:
     conditions = {condition for outcome in outcomes for condition, _ in outcome.decisions}
     if all(paths.samples.everywhere(condition) is not None for condition in conditions):
         return set()
-    return {id(_owner(item)) for item in objects.reachable(given) if _is_mutable(item)}
+    return {id(_owner(item)) for item in objects.reachable(given) if is_mutable(item)}
 
 
-def _is_mutable(value: Any) -> bool:
+def is_mutable(value: Any) -> bool:
     return bool(value.shape) if isinstance(value, Traced) else not isinstance(value, tuple)
 
 

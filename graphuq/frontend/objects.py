@@ -39,12 +39,12 @@ def _slots(kind: type) -> list[str]:
     ]
 
 
-def _attributes(value: Any) -> dict[str, Any]:
+def attributes(value: Any) -> dict[str, Any]:
     slots = {name: getattr(value, name) for name in _slots(type(value)) if hasattr(value, name)}
     return {**getattr(value, "__dict__", {}), **slots}
 
 
-def _cell(cell: types.CellType) -> Any:
+def cell_value(cell: types.CellType) -> Any:
     try:
         return cell.cell_contents
     except ValueError:  # a variable that is not yet assigned
@@ -71,11 +71,11 @@ def parts_of(value: Any) -> tuple[Any, Sequence[Any]] | None:
     if kind is types.MethodType:
         return kind, [value.__func__, value.__self__]
     if kind is types.FunctionType and not is_opaque(value.__globals__.get("__name__")):
-        held = [value.__defaults__, value.__kwdefaults__, *map(_cell, value.__closure__ or ())]
+        held = [value.__defaults__, value.__kwdefaults__, *map(cell_value, value.__closure__ or ())]
         return (value.__code__, id(value.__globals__)), held
     if is_plain_instance(value):
-        attributes = _attributes(value)
-        return (kind, tuple(attributes)), list(attributes.values())
+        held_by_name = attributes(value)
+        return (kind, tuple(held_by_name)), list(held_by_name.values())
     return None
 
 
@@ -103,7 +103,7 @@ def rebuilt(value: Any, parts: list[Any]) -> Any:
         vars(function).update(vars(value))
         return function
     instance = kind.__new__(kind)
-    for name, part in zip(_attributes(value), parts, strict=True):
+    for name, part in zip(attributes(value), parts, strict=True):
         object.__setattr__(instance, name, part)
     return instance
 

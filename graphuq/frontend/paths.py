@@ -6,6 +6,7 @@ model is traced again with that point among the samples. If they disagree, or ca
 enclosing function runs once for each side, and `where` joins the results.
 """
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -13,14 +14,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from graphuq.errors import GraphUQError, NewPathError, TraceError
-from graphuq.frontend.recording import Check, Recording, untraceable
+from graphuq.frontend.recording import Check, Recording, located, user_line
 from graphuq.frontend.samples import Samples
 from graphuq.ir.graph import Array, union
 from graphuq.limits import limit
 
 MOST_VALUES = 32  # of a number that is used as an index, a count or a key; each takes a path
 REPEATED_SHARE = 0.2  # of the limit on operations that running a function again may trace; about five seconds' worth
+UNSAMPLED_SHARE = 0.05  # of that limit, for a whole trace's further paths that no sample bounds; about two seconds
 UNSAMPLED_FORKS = 16  # in a whole trace, for each path that one function may have
+FEW_PATHS = 4  # are traced whatever they cost
 GUARD = Check("The model takes a branch that has not been traced{where}.", NewPathError)
 
 Decision = tuple[int, bool]  # a condition's node, and the side taken
@@ -72,7 +75,7 @@ class Paths:
         self.path = Path(np.ones(len(samples.points), bool))
         self.witnesses: dict[int, None] = {}  # a sample point on each path, at which the graph is checked
         self._decided: dict[int, bool] = {}
-        self._unsampled_forks = 0
+        self._unsampled_forks = self._unsampled_operations = 0
         self._open: list[_Exploration] = []
 
     def decide(self, condition: int) -> bool:
@@ -136,7 +139,9 @@ class Paths:
 
     def _check_limit(self, exploration: _Exploration, expected: float = 0) -> None:
         count = max(exploration.finished + len(exploration.pending) + 1, expected)
-        most = min(limit("paths"), max(4, REPEATED_SHARE * limit("operations") // max(exploration.size, 1)))
+        most = min(limit("paths"), max(FEW_PATHS, REPEATED_SHARE * limit("operations") // max(exploration.size, 1)))
+        if exploration.finished > FEW_PATHS and self._unsampled_operations > UNSAMPLED_SHARE * limit("operations"):
+            most = exploration.finished  # as in a loop that tests a solver's result: each path repeats the one before
         # No sample bounds these forks, and nested calls that cannot be joined multiply them.
         if count > most or self._unsampled_forks > UNSAMPLED_FORKS * limit("paths"):
             cause = f"This function has more than {most:.0f} paths through its branches."
@@ -144,7 +149,10 @@ class Paths:
                 "Write a branch that is in a loop with np.where, min or max, or move it into a function of its own; "
                 "write a long `while` with graphuq.while_loop; or raise graphuq.limits(paths=..., operations=...)."
             )
-            raise TooManyPathsError(str(untraceable(cause, remedy)))
+            forks = Counter(self.builder.nodes[condition].source for condition, _ in exploration.decisions)
+            raise TooManyPathsError(
+                located(cause, remedy, max(forks, key=forks.__getitem__, default=None) or user_line())
+            )
 
     def explore(self, run: Callable[[], Any], may_repeat: Callable[[], None] = lambda: None) -> list[Outcome]:
         """Run a function along each of its paths. `may_repeat` is called after each run, if there are several."""
@@ -155,7 +163,10 @@ class Paths:
             while exploration.pending:
                 exploration.sides, exploration.decisions = exploration.pending.pop(), []
                 self.path = start.copy()
+                counted, shared = self._unsampled_operations, self._shared_operations()
                 outcomes.append(self._outcome(run, exploration))
+                if len(ends) >= FEW_PATHS and self.path.condition != self.path.sampled_condition:
+                    self._unsampled_operations = counted + self._shared_operations() - shared
                 if not exploration.decisions:
                     start, decided = self.path, len(self._decided)  # its guards hold from here on
                     return outcomes
@@ -175,6 +186,10 @@ class Paths:
         for holds in dict.fromkeys(holds for end in ends for holds in end.guards.values()):
             self._add_guard(holds)
         return outcomes
+
+    def _shared_operations(self) -> int:
+        """Count those that were asked for again, and added no node."""
+        return len(self.builder.log) // 4 - len(self.builder.nodes)
 
     def _outcome(self, run: Callable[[], Any], exploration: _Exploration) -> Outcome:
         recording, earlier = self.recording, self.recording.refusal
