@@ -117,7 +117,9 @@ class Emitter:
         return Value(vector)
 
     def integer(self, instruction: str, a: Index, b: Index) -> Index:
-        """Apply add, sub or mul, folding what is known now."""
+        """Apply add, sub, mul, smin or smax, folding what is known now."""
+        if instruction in ("smin", "smax"):
+            return self.call(f"llvm.{instruction}.i64", "i64", f"i64 {a}, i64 {b}", ["i64"] * 2)
         if isinstance(a, int) and isinstance(b, int):
             return {"add": a + b, "sub": a - b, "mul": a * b}[instruction]
         if instruction == "mul" and 0 in (a, b):

@@ -45,7 +45,7 @@ class Kernel:
 
         def vector(row: Index, column: Index) -> None:
             # The last vector of a row overlaps the one before it, so no code is needed for a remainder.
-            self._row, self._column = row, emit.call("llvm.smin.i64", "i64", f"i64 {column}, i64 {last}", ["i64"] * 2)
+            self._row, self._column = row, emit.integer("smin", column, last)
             self._point = emit.offset(row, columns, self._column)
             self.lowering.block(self.graph, nodes, self._fetch, wanted, self._deliver)
 

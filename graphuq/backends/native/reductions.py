@@ -39,10 +39,6 @@ def column_projection(matrices: Sequence[Array], native: bool) -> ColumnProjecti
     return NativeColumnProjection(matrices) if suits else ColumnProjection(matrices)
 
 
-def _bounded(emit: Emitter, function: str, a: Index, b: Index) -> str:
-    return emit.call(f"llvm.{function}.i64", "i64", f"i64 {a}, i64 {b}", ["i64"] * 2)
-
-
 def _intrinsic(emit: Emitter, name: str, *arguments: str) -> None:
     """Call one that returns nothing. Each argument begins with its type."""
     emit.declarations[name] = f"declare void @{name}({', '.join(argument.split()[0] for argument in arguments)})"
@@ -65,7 +61,7 @@ def _product(emit: Emitter, height: int, step: str, left: str, right: str, out: 
         factors = row_address(emit, left, tile, height)
 
         def columns(done: Index) -> None:
-            first = _bounded(emit, "smax", emit.integer("sub", emit.integer("sub", width, emit.lanes), done), 0)
+            first = emit.integer("smax", emit.integer("sub", emit.integer("sub", width, emit.lanes), done), 0)
 
             def node(i: Index, *sums: Value) -> list[Value]:
                 address = emit.address(right, emit.offset(i, right_pitch, first))
@@ -93,7 +89,7 @@ def _power_sums(emit: Emitter, values: str, out: str, origin: str, weights: str)
 
     def line(number: Index, *totals: Value) -> list[Value]:
         def vector(first: Index, *sums: Value) -> list[Value]:
-            place = emit.offset(number, inners, _bounded(emit, "smin", first, last))
+            place = emit.offset(number, inners, emit.integer("smin", first, last))
             deviation = _multiply_add(emit, emit.load(emit.address(values, place), False), factor, shift)
             emit.store(emit.address(out, place), deviation)
             weight, square = emit.load(emit.address(inner, first), False), emit("multiply", deviation, deviation)

@@ -77,7 +77,7 @@ def _counting_sort(emit: Emitter) -> None:
 
     def locate(start: Index) -> None:
         final = emit.integer("sub", count, emit.lanes)  # the last vector overlaps the one before it
-        row, kind = emit.call("llvm.smin.i64", "i64", f"i64 {start}, i64 {final}", ["i64"] * 2), f"<{emit.lanes} x i32>"
+        row, kind = emit.integer("smin", start, final), f"<{emit.lanes} x i32>"
         place = emit("multiply", emit("subtract", emit.load(emit.address(values, row), False), lower), density)
         place = emit("where", emit("greater", place, 0.0), place, 0.0)  # also if it is NaN
         place = emit("where", emit("less", place, last), place, last)

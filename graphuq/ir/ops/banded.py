@@ -70,7 +70,7 @@ def _reach(emit: Emitter, most: int, left: Index) -> Index:
     """Return one more than the steps that can be taken, of at most `most`, when `left` rows or columns remain."""
     if isinstance(left, int):
         return min(most, left) + 1
-    return emit.integer("add", emit.call("llvm.smin.i64", "i64", f"i64 {most}, i64 {left}", ["i64"] * 2), 1)
+    return emit.integer("add", emit.integer("smin", most, left), 1)
 
 
 def _as_float(emit: Emitter, index: Index) -> Value:
