@@ -140,7 +140,8 @@ CASES = {
     "parallel_6": parallel(6, 1.5, True),
     "hidden_2": hidden(2, True),
     "curved_8": curved(8, lambda square: 1.5 + 2 * np.log(1 + square / 2), True),
-    "funnel_8": curved(8, lambda square: 1 + 1.2 * np.sqrt(1 + square)),
+    "funnel_8": curved(8, lambda square: 1 + 1.2 * np.sqrt(1 + square), True),
+    "flared_8": curved(8, lambda square: 2 + 0.6 * square**0.7),
     "dome_5": curved(5, lambda square: 3 + 2 * np.exp(-square / 12)),
     "convex_40": curved(40, lambda square: 3 + 0.05 * square),
     "saddle_2": Case(
@@ -162,7 +163,9 @@ CASES = {
         {"strength": gq.Weibull(shape=14, scale=10), "load": gq.Gumbel(location=2, scale=0.3)},
         lambda s: mean_of(s.weibull_min(14, scale=10), s.gumbel_r(2, 0.3).sf, 0, 15),
     ),
-    "waits_10": Case(lambda t: 45 - np.sum(t), {"t": [gq.Exponential(mean=1)] * 10}, lambda s: s.gamma(10).sf(45)),
+    "waits_10": Case(
+        lambda t: 45 - np.sum(t), {"t": [gq.Exponential(mean=1)] * 10}, lambda s: s.gamma(10).sf(45), True
+    ),
     "copula_3": Case(
         lambda a, b, c: 1 - a * b / c / math.exp(6.3),
         dict.fromkeys("abc", lognormal(1, 0.5)),

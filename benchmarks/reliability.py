@@ -23,7 +23,7 @@ FORMULAS = {
     "many_loads": "50 - " + " - ".join(f"x{i}" for i in range(100)),
     "tie_rod": "x0 * pi_ * x1^2 / 4 - x2",
 }
-BUDGETS = {"four_branch": 200, "tie_rod": 200, "convex_8": 1000, "wavy_8": 1000, "curved_8": 1000, "funnel_8": 1000}
+BUDGETS = {"four_branch": 200, "tie_rod": 200, "convex_8": 1000, "wavy_8": 1000, "funnel_8": 1000, "flared_8": 1000}
 MOST_SOLVER_INPUTS = 12
 
 

@@ -32,6 +32,7 @@ LEVEL, POOL, CANDIDATES = 400, 2000, 400  # points of the emulator, in a step
 FINAL_POOL, MOST_POOL = 8000, 400_000
 CAUTION = 2.0  # a failure is possible within so many standard deviations of the emulator
 FEWEST_CHECKS = 24
+INFLATION = 1.25  # of the standard deviations in the stated error, since the emulator's misses have heavy tails
 OF_DOUBTS = 0.3, 0.8  # the least and the most share of the checks that go where the emulator is in doubt
 OF_FAILURES = 0.75  # of the others, the share that go where it is sure of failure; the rest may go anywhere
 # An emulator is given up if, after so many runs for each input, one check has a larger relative variance than this.
@@ -161,7 +162,11 @@ class Learning:
         if not populations or self.bound < SMALLEST_BOUND / 100:
             return None
         self._failures = np.vstack(populations)
-        return adapted(self._cautious, clustered(self._failures), POOL // 2, generator, 1.5 * POOL).defended()
+        return adapted(self._cautious, clustered(self._failures), POOL // 2, generator, 1.5 * POOL)
+
+    def _pool(self, mixture: Mixture, size: int) -> _Pool:
+        proposal = mixture.defended()
+        return _Pool(proposal.draw(size, self.generator), proposal, self._predict)
 
     def _learning_room(self) -> int:
         budget = self.state.budget
@@ -173,7 +178,7 @@ class Learning:
         while True:
             self.emulator.fit(self.points, self.margins)
             proposal, batch = self._proposal(), max(BATCH, int(GROWTH * self.state.runs))
-            pool = proposal and _Pool(proposal.draw(POOL, self.generator), proposal, self._predict)
+            pool = proposal and self._pool(proposal, POOL)
             variance = (pool.doubts().sum() / pool.probability) ** 2 if pool and pool.probability else 0.0
             is_learnt = not pool or (is_tested and variance / self.cov**2 <= max(FEWEST_CHECKS / 2, batch))
             unexplored, room = EXPLORING - len(self.directions), self._learning_room()
@@ -227,12 +232,12 @@ class Learning:
     def _corrected(self, proposal: Mixture) -> Outcome | None:
         """Return None if the checks show that more should be learnt. They are then among the emulator's runs."""
         state, generator = self.state, self.generator
-        pool = _Pool(proposal.draw(FINAL_POOL, generator), proposal, self._predict)
+        proposal = adapted(self._cautious, proposal, FINAL_POOL // 2, generator, math.inf)
+        pool = self._pool(proposal, FINAL_POOL)
         if not pool.probability:
             return self._bounded()
         while (excess := 3 * pool.error / (self.cov * pool.probability)) > 1.2 and len(pool.points) < MOST_POOL:
-            size = int(min(len(pool.points) * excess**2, MOST_POOL))
-            pool = _Pool(proposal.draw(size, generator), proposal, self._predict)
+            pool = self._pool(proposal, int(min(len(pool.points) * excess**2, MOST_POOL)))
         doubts = pool.doubts(CAUTION) + 1e-9 * pool.weights * pool.chances
         of_doubts = np.clip(2 * (doubts.sum() / (self.cov * pool.probability)) ** 2 / FEWEST_CHECKS, *OF_DOUBTS)
         sure = OF_FAILURES * pool.weights * pool.chances / pool.probability + (1 - OF_FAILURES) / len(doubts)
@@ -247,7 +252,7 @@ class Learning:
             # A few checks may meet no miss by luck. So the variance is at least what the emulator expects, with its
             # standard deviations raised to fit the checks' margins.
             surprise = self._surprise(pool.points[rows], margins) if len(rows) else 4.0
-            chances = pool.chances_with(max(surprise / self.surprise, 1.0))
+            chances = pool.chances_with(INFLATION * max(surprise / self.surprise, 1.0))
             expected = np.sum(pool.weights**2 / shares * (chances * (1 - chances) + (chances - pool.chances) ** 2))
             variance = max(expected, np.mean(terms**2) if len(rows) else 0.0)
             probability = pool.probability + (terms.mean() if len(rows) else 0.0)
