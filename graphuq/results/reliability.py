@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from itertools import chain
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
@@ -124,17 +125,10 @@ def blocks(result: ResultFields, most: int) -> list[Block]:
     ]
     summary = Table(["Design point", "Output", "FORM index", "FORM probability"], rows, (0, 1)).cut(2 * MOST_POINTS)
     values, shares = (np.array([flattened(p[field]) for p in shown]) for field in ("inputs", "importance"))
-    rows = [
-        [
-            result._space.names[v],
-            *(
-                cell
-                for x, share in zip(values[:, v], shares[:, v], strict=True)
-                for cell in (f"{x:.5g}", f"{share:.1%}")
-            ),
-        ]
-        for v in np.argsort(-shares.max(axis=0).round(4), kind="stable")
-    ]
+    rows = []
+    for v in np.argsort(-shares.max(axis=0).round(4), kind="stable"):
+        pairs = ((f"{x:.5g}", f"{share:.1%}") for x, share in zip(values[:, v], shares[:, v], strict=True))
+        rows.append([result._space.names[v], *chain.from_iterable(pairs)])
     header = ["Input", *(title for n in range(1, len(shown) + 1) for title in (f"At point {n}", "Importance"))]
     return ["\n".join(lines), summary, Table(header, rows).cut(most)]
 

@@ -107,9 +107,7 @@ def _outcome(state: LimitState, cov: float, budget: int | None, generator: np.ra
 
 def _checked(budget: float, least: int) -> float:
     if budget < least:
-        raise InputError(
-            f"reliability needs at least {least} runs of this model, and the budget is {budget}. Raise it."
-        )
+        raise InputError(f"reliability needs at least {least} runs of this model, not {budget}. Raise the budget.")
     return budget
 
 
@@ -147,6 +145,9 @@ def _with_emulators(found: Outcome, state: LimitState, cov: float) -> tuple[Outc
     if not (found.probability and failing.any()):
         return found, []
     values, changes = changes_at(program_of(engine.source), engine.space, state.inputs(found.sample.points))
+    if np.isnan(values[:, event.components]).all(axis=0).any():
+        message = "The error leaves out that of the model's emulators, which feed a solver. Use the original model."
+        return found, [Diagnostic(Code.NO_ERROR_ESTIMATE, message)]
     with np.errstate(invalid="ignore"):
         margins, slack = event.margins(values), changes[:, event.components]
         slack = np.fmax(slack, np.sqrt(np.mean(slack**2, axis=0)))  # a stated error has zeros where the true has none
