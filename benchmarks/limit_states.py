@@ -97,10 +97,11 @@ def parallel(count, index, tuned=False):
 
 
 def hidden(count, tuned=False):
-    """The margin leads to the lesser of two regions, and gives no sign of the other until it is near (Breitung)."""
+    """The margin leads to the lesser of two regions, and gives no sign of the other until it is near."""
 
     def function(u):
-        return np.minimum(5 - u[0], 20 * (4 - u[1]))
+        first, second = (np.sum(half) / math.sqrt(count / 2) for half in (u[::2], u[1::2]))
+        return np.minimum(5 - first, 20 * (4 - second))
 
     return Case(function, normals(count), lambda s: 1 - s.norm.cdf(5) * s.norm.cdf(4), tuned)
 
