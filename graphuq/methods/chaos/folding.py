@@ -155,7 +155,8 @@ def fold_stream(evaluation: Evaluation, outputs: dict[int, int], all_axes: Seque
     heaviest = [int(np.argmax(axis.weights)) for axis in axes]
     middle = tuple(slice(i, i + 1) if n < windows.cut else slice(0, axes[n].size) for n, i in enumerate(heaviest))
     require_finite(middle, found := windows.at(middle))
-    central = joined(found)[(slice(None), *(i - part.start for i, part in zip(heaviest, middle, strict=True)))].copy()
+    within = tuple(i - part.start for i, part in zip(heaviest, middle, strict=True))
+    central = np.moveaxis(joined(found), 0, -1)[within].copy()
     sums, terms = fold(scales := _scales(magnitudes(middle, found)))
     # If the middle window is nearly zero, as beside a narrow peak, the others' powers may overflow or vanish.
     if not np.isfinite(sums).all() or terms[sums[-1] < sys.float_info.min].any():
