@@ -22,6 +22,7 @@ class Code(StrEnum):
     UNCHECKED_GRAPH = auto()
     CAUGHT_TRACE_ERROR = auto()
     UNTRACED_CALL = auto()
+    UNSEEN_SWITCH = auto()  # in time, of an ODE's rates
 
     # Any method
     NOT_CONVERGED = auto()

@@ -10,13 +10,15 @@ from typing import Any
 
 import numpy as np
 
+from graphuq.diagnostics import Code, Diagnostic, issue
 from graphuq.errors import EvaluationError, GraphUQError, InputError
 from graphuq.frontend import trees
-from graphuq.frontend.control import REPORTED, as_body, check_max_steps, mocking_odes, nan_on_failure, require
+from graphuq.frontend.control import REPORTED, as_body, check_max_steps, nan_on_failure, require
 from graphuq.frontend.external import substitute
 from graphuq.frontend.implicit import floats
 from graphuq.frontend.integration.integrator import Failures, Integrator
 from graphuq.frontend.integration.switches import time_pieces
+from graphuq.frontend.integration.untraced import LoggedPieces
 from graphuq.frontend.recording import Recording, active, located, user_line
 from graphuq.frontend.surface.constants import is_uncertain, plain
 from graphuq.frontend.traced import Traced, lift
@@ -68,9 +70,7 @@ def ode(
         return nan_on_failure(lambda: layout.vector(rates(time, layout.tree(state[0]))), layout.size)[None]
 
     if (recording := active.get()) is None:
-        _check_repeats(function, times[0], layout.start[None])
-        pieces = _plain_pieces(rates, state, times)
-        states, *failures = integrator(partial(_guarded, function), layout.start[None], times, pieces=pieces)
+        states, *failures = _plain(integrator, partial(_guarded, function), rates, layout, times)
     else:
         states, *failures = _recorded(recording, integrator, function, lift(layout.start[None]), lift(times))
     for reached, (failure, remedy) in zip(failures, _messages(integrator), strict=True):
@@ -104,6 +104,10 @@ def _recorded(
         argument, time = builder.input(state.shape), builder.input()
         recording.starts_as([(argument, state.node), (time, times[0].node)])
         value = lift(function(Traced(recording, time), Traced(recording, argument))).node
+    for index in range(time, len(builder.nodes)):
+        call, bits = builder.nodes[index].call, builder.variables[index]
+        if call and call.settings.cut_out and bits & builder.variables[time] and not bits & builder.variables[argument]:
+            recording.diagnostics.append(_unseen_switches())
     # At the points of other paths, the state is NaN and so the integration stops at once.
     (start,) = recording.paths.masked((state.node,)) if recording.paths else (state.node,)
     carries, streams = [Carry(argument, start, value)], [(time, times.node)]
@@ -121,27 +125,48 @@ def _guarded(function: Callable[..., Any], time: Any, state: Any) -> Any:
         return np.full(state.shape, np.nan)
 
 
-def _check_repeats(function: Callable[..., Any], time: Any, state: Any) -> None:
-    with np.errstate(all="ignore"):
-        if not mocking_odes.get() and np.any(
-            abs(_guarded(function, time, state) - _guarded(function, time, state)) > 0
-        ):
-            cause = "ode's rates differ between two calls with the same time and state."
-            raise _refused(cause, "Declare random numbers as inputs. For noise in time, take steps with graphuq.scan.")
-
-
-def _plain_pieces(rates: Callable[..., Any], state: Any, times: Any) -> Callable[[Any], Any] | None:
-    """On plain numbers too, the rates are traced if they can be, so that no step passes over a pulse."""
+def _plain(
+    integrator: Integrator, function: Callable[..., Any], rates: Callable[..., Any], layout: "_Layout", times: Any
+) -> list[Any]:
+    start = layout.start[None]
     if substitute.get():  # a graph is being checked, and its interpreter does not look for jumps
-        return None
+        return integrator(function, start, times)
+
+    def check_repeats() -> None:
+        if np.any(abs(function(times[0], start) - first) > integrator.rtol * abs(first)):
+            raise _refused(
+                "ode's rates differ between two calls with the same time and state.",
+                "Declare random numbers as inputs. For noise in time, or a switch that remembers its position, take "
+                "steps with graphuq.scan.",
+            )
+
+    with np.errstate(all="ignore"):
+        first = function(times[0], start)
+        pieces = _plain_pieces(rates, layout, times)
+        check_repeats()
+        results = integrator(function, start, times, pieces=pieces)
+        check_repeats()
+    if isinstance(pieces, LoggedPieces) and not pieces.complete:
+        issue([_unseen_switches()])
+    return results
+
+
+def _unseen_switches() -> Diagnostic:
+    cause = "ode's rates pass the time to code that cannot be traced, so a step may pass over a short pulse there."
+    remedy = "Use np.where or np.interp for a schedule, or list the start and the end of each pulse among the times."
+    return Diagnostic(Code.UNSEEN_SWITCH, located(cause, remedy, user_line()))
+
+
+def _plain_pieces(rates: Callable[..., Any], layout: "_Layout", times: Any) -> Callable[[Any], Any] | None:
+    """On plain numbers too, the rates are traced if they can be, so that no step passes over a pulse."""
 
     def model(unused: Any) -> Any:
-        return trees.flatten(ode(rates, state, times[:2]))[0][0]
+        return trees.flatten(ode(rates, layout.tree(layout.start), times[:2]))[0][0]
 
     try:
         graph = trace(Request(model, Space({"unused": Uniform(0, 1)}), strict=True), ()).graph
     except GraphUQError:
-        return None
+        return LoggedPieces(lambda time: rates(time, layout.tree(layout.start)))
     node = [node for node in graph.nodes if node.op == "ode"][-1]
     pieces = time_pieces(node.parameter.body)
     if pieces is None or len(node.operands) > 2 or any(inner.call for inner in nested(pieces.nodes)):

@@ -7,7 +7,7 @@ from collections import namedtuple
 import numpy as np
 import pytest
 from epidemic import DAYS, epidemic
-from scipy import integrate, linalg
+from scipy import integrate, linalg, signal
 
 import graphuq as gq
 from graphuq.frontend.integration import steppers
@@ -62,6 +62,10 @@ CASES = {
         lambda a: (lambda t, y: a * np.interp(t, [1, 1.01, 1.02], [0, 100, 0]), 0, [0, 9]),
         lambda a: [0, a],
     ),
+    "a level that crosses and returns": (
+        lambda a: (lambda t, y: a * max(0, -math.cos(2 * np.pi * t) - 0.5) + ((t - 9 * a) ** 2 < 1e-4), 0, [0, 20]),
+        lambda a: [0, 20 * a * (3**0.5 / 2 / np.pi - 1 / 6) + 0.02],
+    ),
     "a jump in the state": (lambda a: (lambda t, y: a if y < 1 else 3.0, 0, [0, 4]), lambda a: [0, 13 - 3 / a]),
     "a tank that empties": (
         lambda a: (lambda t, y: -a * math.sqrt(y) if y > 0 else 0.0, 1, [0, 1, 5]),
@@ -86,6 +90,45 @@ def test_plain_numbers_numpy_and_an_emitted_module_all_find_a_pulse(stiff):
     exec(evaluator.source, module)
     for found in (model(a=1.0), evaluator(a=1.0), module["evaluate"](a=1.0)):
         assert_close(found, closed_form_of_pulse(1.0), 1e-5)
+
+
+def test_a_narrow_smooth_pulse_is_found():
+    model = model_of(lambda a: gq.ode(lambda t, y: np.exp(-(((t - 40 * a) / 0.005) ** 2)), 0, [0, 100])[-1])
+    assert_close(gq.compile(model, "native")(a=A), [0.005 * np.pi**0.5] * 3, 1e-6)
+
+
+def test_doses_are_found_in_rates_with_too_many_paths_to_trace():
+    def rates(t, y):
+        return sum(1.0 for start in (10, 30, 50, 70) if start <= t and t - start < 0.01)
+
+    assert gq.ode(rates, 0, [0, 100])[-1] == pytest.approx(0.04)
+
+
+def test_a_schedule_that_cannot_be_seen_is_named():
+    def total(a):
+        return gq.ode(lambda t, y: a * signal.square(t), 0, [0, 1])[-1]
+
+    for call in (lambda: total(1.0), lambda: gq.compile(gq.Model(total, {"a": gq.Uniform(0, 1)}))):
+        with pytest.warns(gq.GraphUQWarning) as caught:
+            call()
+        assert any("pass over a short pulse" in str(warning.message) for warning in caught)
+
+
+def test_rates_that_remember_are_refused():
+    valve = {"flow": 1.0}
+
+    def rates(t, y):
+        if y > 1:
+            valve["flow"] = -1.0
+        return valve["flow"]
+
+    with pytest.raises(gq.InputError, match="remembers its position"):
+        gq.ode(rates, 0, [0, 3])
+
+
+def test_a_state_that_dies_out_and_grows_again_is_right_without_atol():
+    model = model_of(lambda a: gq.ode(lambda t, y: (-a if t < 50 else a) * y, a, [0, 100], atol=0)[-1])
+    assert_close(gq.compile(model, "native")(a=A), A, 1e-5)
 
 
 @pytest.mark.parametrize(("stiff", "order", "start", "longer"), [(False, 5, 2.0, 0.1), (True, 4, 1.0, 0.02)])

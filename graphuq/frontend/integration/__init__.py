@@ -3,4 +3,5 @@
 integrator  the choice of steps
 steppers    one step of the explicit pair, or of the linearly implicit method
 switches    the places where a graph of rates jumps or has a kink
+untraced    those places in time, for rates that have no graph
 """

@@ -19,6 +19,17 @@ from graphuq.ir.rewrite import inline
 
 STATE, TIME = 1, 2  # the arguments' bits
 SEARCHES = ("interp", "interpolation", "searchsorted")
+# A step compares the pieces at its two ends, so a level must not cross and return in between. Steps therefore also end
+# where these operations turn. For each, the number of the monotonic piece that its operands lie on:
+TURNS: dict[str, Callable[..., Any]] = {
+    "sin": lambda a: np.floor(a / np.pi + 0.5),
+    "cos": lambda a: np.floor(a / np.pi),
+    "tan": lambda a: np.floor(a / np.pi + 0.5),
+    "multiply": lambda a, b: 1.0 * (a < 0) + 2.0 * (b < 0),
+    **dict.fromkeys(("square", "power", "cosh", "tanh"), lambda a, *_: 1.0 * (a < 0)),
+}
+# The others turn at the centre or the edge of a smooth pulse. These count only in a level, since each stop is costly.
+PERIODIC = ("sin", "cos", "tan")
 
 
 class Switch(NamedTuple):
@@ -29,50 +40,68 @@ class Switch(NamedTuple):
 
 
 def time_pieces(body: Graph) -> Graph | None:
-    """Return the graph of a vector that changes at each jump or kink that the state has no part in."""
-    return _graph_of(body, lambda switch: switch.arguments & (STATE | TIME) == TIME, ["piece"])
+    """Return the graph of a vector that changes at each jump, kink or turn that the state has no part in."""
+    nodes = body.nodes
+    levels = set(ancestors(nodes, [i for i, node in enumerate(nodes) if _is_switch(node)]))
+
+    def selects(index: int) -> bool:
+        op = nodes[index].op
+        return _is_switch(nodes[index]) or (op in TURNS and (op not in PERIODIC or index in levels))
+
+    return _graph_of(body, selects, lambda switch: switch.arguments & (STATE | TIME) == TIME, ["piece"])
 
 
 def jumps(body: Graph) -> Graph | None:
     """Return the graph of two vectors, the pieces and the levels of the jumps, in the order of their operations."""
     return _graph_of(
         body,
+        lambda index: _is_switch(body.nodes[index]),
         lambda s: s.arguments & (STATE | TIME) and OPS[s.node.op].smoothness == Smoothness.JUMP,
         ["piece", "level"],
     )
 
 
-def _graph_of(body: Graph, keep: Callable[[Switch], Any], fields: list[str]) -> Graph | None:
-    if not any(node.op in PIECEWISE or node.op in SEARCHES for node in body.nodes):
+def piece_of(op: str, elementwise: Callable[..., Any], *operands: Any) -> Any:
+    return TURNS[op](*operands) if op in TURNS else PIECEWISE[op].piece(elementwise, *operands)
+
+
+def _is_switch(node: Node) -> bool:
+    return node.op in PIECEWISE or node.op in SEARCHES
+
+
+def _graph_of(
+    body: Graph, selects: Callable[[int], bool], keep: Callable[[Switch], Any], fields: list[str]
+) -> Graph | None:
+    if not (found := [body.nodes[index] for index in ancestors(body.nodes, body.outputs[:1]) if selects(index)]):
         return None
     recording, declared = Recording(), {node.parameter: node for node in body.inputs}
     builder = recording.builder
     likes = [declared.get(position) for position in range(max(declared, default=-1) + 1)]
     inputs = [builder.input(like.shape, like.boolean) if like else builder.input() for like in likes]
     with tracing(recording):
-        if not (switches := list(filter(keep, _switches(body, recording, inputs)))):
+        if not (switches := list(filter(keep, _switches(body, found, recording, inputs)))):
             return None
         vectors = [np.concatenate([getattr(switch, field).reshape(-1) for switch in switches]) for field in fields]
         return builder.extract(inputs, [lift(vector).node for vector in vectors])
 
 
-def _switches(body: Graph, recording: Recording, inputs: list[int]) -> Iterator[Switch]:
-    builder, nodes = recording.builder, body.nodes
-    found = [
-        nodes[i] for i in ancestors(nodes, body.outputs[:1]) if nodes[i].op in PIECEWISE or nodes[i].op in SEARCHES
-    ]
+def _switches(body: Graph, found: list[Node], recording: Recording, inputs: list[int]) -> Iterator[Switch]:
+    builder = recording.builder
     wanted = [operand for node in found for operand in node.operands]
     copies = dict(zip(wanted, inline(builder, body, inputs, outputs=wanted), strict=True))
     for node in found:
         operands = [Traced(recording, copies[operand]) for operand in node.operands]
+        arguments = [builder.variables[operand.node] for operand in operands]
+        if node.op == "multiply" and not all(bits & TIME for bits in arguments):
+            continue  # a multiple of the time does not turn
         with recording.labelled(node.source):
             piece, level = _of_search(node, *operands) if node.op in SEARCHES else _of_elementwise(node, *operands)
             level = lift(np.broadcast_to(level, piece.shape))
-        yield Switch(node, union(builder.variables[operand.node] for operand in operands), piece, level)
+        yield Switch(node, union(arguments), piece, level)
 
 
 def _of_elementwise(node: Node, a: Any, b: Any = 0.0) -> tuple[Any, Any]:
-    piece = PIECEWISE[node.op].piece(apply, *(a, b)[: len(node.operands)])
+    piece = piece_of(node.op, apply, *(a, b)[: len(node.operands)])
     quotient = node.op in ("floor_divide", "remainder", "fmod")
     return piece, a / b if quotient else {"copysign": b, "heaviside": a}.get(node.op, a - b)
 
