@@ -76,7 +76,8 @@ def printable(text: str) -> str:
 
 
 def remarks(notes: Sequence[str], warnings: Sequence[str] = (), prefix: str = "Note: ") -> str:
-    lines = [prefix + note for note in notes] + [f"Warning: {warning}" for warning in warnings]
+    messages = [prefix + note for note in notes] + [f"Warning: {warning}" for warning in warnings]
+    lines = [line for message in messages for line in message.replace("\n", "\n  ").split("\n")]
     return "\n".join(textwrap.fill(printable(line), 120, subsequent_indent="  ") for line in lines)
 
 

@@ -65,8 +65,9 @@ def blocks(result: ResultFields) -> list[Block]:
     cost, (title, *lines) = result.cost, result._headline or [result.method]
     if cost.naive_operations:
         lines.append(
-            f"Cost: {format_count(cost.operations)} operations for {format_count(cost.points)} points, "
-            f"against {format_count(cost.naive_operations)} point by point"
+            f"Cost: {format_count(cost.operations)} operations for {format_count(cost.points)} points"
+            + f", against {format_count(cost.naive_operations)} point by point"
+            * (cost.operations <= cost.naive_operations)
         )
     lines += [
         f"Runs of {name}: {cost.external_calls.get(name, 0):,}"
