@@ -1,5 +1,6 @@
 """Builds the statistics, cost and tables of a Result from an interpolant."""
 
+from collections.abc import Sequence
 from functools import cache, partial
 from typing import Any
 
@@ -12,10 +13,17 @@ from graphuq.methods.collocation.budget import Budget
 from graphuq.methods.collocation.indices import combination_coefficients
 from graphuq.methods.collocation.interpolant import Interpolant, norms
 from graphuq.methods.screening import MOST_NODES
-from graphuq.results.statistics import Statistics
+from graphuq.probability.distribution import Distribution
+from graphuq.results.expansion import Expansion
+from graphuq.results.statistics import ShapeMoments, Statistics
 from graphuq.results.surrogates import shape_moments
 
 NEGLIGIBLE = 1e-9, 1e-5  # of the std: the range of the threshold below which a term is left out of the shape
+CHECKED_KURTOSIS = 6  # twice a normal's
+SHAPE_POINTS, MOST_VALUES = 2**15, 2**22
+# A kurtosis that is so many times a sample's is replaced, if it has settled and if not. A lognormal's with σ = 1.5 is
+# about 30 times.
+TAIL_FACTORS = 1e3, 2
 
 
 def statistics_of(interpolant: Interpolant, errors: Array | None) -> list[Statistics]:
@@ -37,9 +45,30 @@ def statistics_of(interpolant: Interpolant, errors: Array | None) -> list[Statis
             cache(partial(shape_moments, germs, degrees[terms].take(used, axis=1), coefficients[terms]))
             for terms in (kept, kept & lower)
         )
+        expansion = interpolant.expansion(coefficients)
+        now = cache(partial(_within_the_nodes, now, before, expansion, interpolant.budget.engine.space.independent))
         estimated = None if errors is None else (errors[0, components], errors[1, components])
-        found.append(Statistics(interpolant.expansion(coefficients), now, estimated, estimated and before))
+        found.append(Statistics(expansion, now, estimated, estimated and before))
     return found
+
+
+def _within_the_nodes(
+    exact: ShapeMoments, earlier: ShapeMoments, expansion: Expansion, laws: Sequence[Distribution]
+) -> tuple[Array, Array]:
+    """Return skewness and kurtosis, from a sample of the expansion where the exact ones are ruled by its far tails.
+
+    After a kink, small terms of a high degree grow so fast beyond the nodes that the exact kurtosis may be 1e40.
+    """
+    moments = np.array(exact())
+    if np.any(moments[1] > CHECKED_KURTOSIS):
+        generator, count = np.random.default_rng(0), min(SHAPE_POINTS, MOST_VALUES // len(expansion.mean))
+        values = expansion.evaluate([law.to_germ(law.sample(count, generator)) for law in laws], count)
+        with np.errstate(all="ignore"):
+            scores = (values - values.mean(axis=0)) / values.std(axis=0)
+        sampled = np.array([(scores**3).mean(axis=0), (scores**4).mean(axis=0)])
+        settled = np.isclose(moments[1], earlier()[1], rtol=0.5)
+        moments = np.where(moments[1] > np.where(settled, *TAIL_FACTORS) * sampled[1], sampled, moments)
+    return moments[0], moments[1]
 
 
 def nodes_of(interpolant: Interpolant, variables: list[int]) -> list[Array] | None:
