@@ -20,7 +20,7 @@ from graphuq.compiler.asked_points import FEWEST_POINTS, MOST_POINTS, OFFER
 from graphuq.compiler.cost import Cost, cost_of, largest_grid, stage_runs
 from graphuq.compiler.draws import Draws
 from graphuq.compiler.evaluation import Evaluation, scattered
-from graphuq.compiler.failures import failed_points
+from graphuq.compiler.failures import REMOTE_SCORE, failed_points, noting_remote_points, remoteness
 from graphuq.compiler.forecast import Forecast, forecast
 from graphuq.compiler.gradients import continuous_variables, gradient_program
 from graphuq.compiler.measurement import measured
@@ -31,9 +31,9 @@ from graphuq.compiler.skipping import SkippingEvaluator
 from graphuq.compiler.solver_states import call_states, require_stored_apart, require_unchanged
 from graphuq.compiler.stage_cache import Block, BlockPoints, CachedStage, Piece, StageCache
 from graphuq.compiler.stage_graph import StageUse, stage_graph
-from graphuq.errors import EvaluationError, GraphUQError, InputError, NewPathError
+from graphuq.errors import EvaluationError, GraphUQError, InputError, NewPathError, SolverError
 from graphuq.frontend.model import Model, program_of, space_of
-from graphuq.frontend.program import Program, unflatten
+from graphuq.frontend.program import Program, named_outputs, unflatten
 from graphuq.frontend.retracing import Retracing, retracing
 from graphuq.ir.graph import Array, Call, bits, mask_of
 from graphuq.limits import format_count
@@ -121,6 +121,24 @@ class Engine:
         values = np.where(found.codes[0], np.nan, found.values[0, 0])
         parts = zip(outputs, component_slices(outputs), strict=True)
         return evaluator.inputs(rows), unflatten(outputs, [values[s].T.reshape(-1, *o.shape) for o, s in parts])
+
+    def failed_remotely(self, error: EvaluationError) -> bool:
+        """Tell whether the study failed only at points far out in a tail.
+
+        A solver's error has only its arguments. To find its points, the runs that were asked for are finished.
+        """
+        space, asked = self.space, self._session.asked
+        if isinstance(error, SolverError) and asked.count and not space.fidelities:
+            columns = list(asked.rows().T)
+            points = dict(
+                zip(space.names, space.from_independent(columns) if self.independent else columns, strict=True)
+            )
+            if remoteness(points, space).max() > REMOTE_SCORE:
+                points, outputs = Retracing().run(partial(self._runs_after_failure, self._session))
+                failed = failed_points(next(iter(named_outputs(outputs).values())), 1)
+                if failed is not None:
+                    noting_remote_points(error, {name: column[failed] for name, column in points.items()}, space)
+        return bool(error.remote)
 
     def _in_session(self, session: Session) -> "Engine":
         engine = copy.copy(self)

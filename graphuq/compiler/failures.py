@@ -1,7 +1,7 @@
 """The check for failed points, and the errors that name one."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,7 +50,7 @@ class Diagnosis(NamedTuple):
         if not isinstance(error, EvaluationError):
             return error
         self._require_traced_path(first, where, points)
-        return _noting_remote_points(error, self.session.space)
+        return noting_remote_points(error, error.points, self.session.space)
 
     def _reported(self, check: Check, point: list[Any]) -> Any:
         """Return the value that a check reports at a point; None if it has none, or lies inside a loop."""
@@ -84,7 +84,7 @@ class Diagnosis(NamedTuple):
         else:
             cause += f" There, the first operation to fail is {origin.label}:"
             message = located(cause, OPS[origin.op].failure or GUARD, origin.source)
-        return _noting_remote_points(EvaluationError(message, count, points), self.session.space), origin
+        return noting_remote_points(EvaluationError(message, count, points), points, self.session.space), origin
 
     def _locate(self, failed: Array, axes: Sequence[int], region: Region) -> tuple[str, int, dict[str, Any], list[Any]]:
         """Return a phrase, the count, the first failing points, and the first of those in the program's variables."""
@@ -106,18 +106,22 @@ class Diagnosis(NamedTuple):
         return phrase, count, points, [column[0] for column in values]
 
 
-def _noting_remote_points(error: EvaluationError, space: Space) -> EvaluationError:
+def remoteness(points: Mapping[str, Array], space: Space) -> Array:
+    """Return the size of each value's normal score, by input and point. A bound and a listed value have none."""
+    scores = np.zeros((len(space.names), len(points[space.names[0]])))
+    for row, (name, law) in zip(scores, space.variables.items(), strict=True):
+        if not law.germ.atoms or math.isinf(law.support[1] - law.support[0]):
+            inside = (points[name] > law.support[0]) & (points[name] < law.support[1])
+            row[:] = np.nan_to_num(abs(law.to_normal(points[name])), posinf=NORMAL_REACH) * inside
+    return scores
+
+
+def noting_remote_points(error: EvaluationError, points: Mapping[str, Array], space: Space) -> EvaluationError:
     """A high level puts nodes where no sample would ever fall. Say so if every failing point is such a one."""
-    scores = {
-        name: np.nan_to_num(abs(law.to_normal(error.points[name])), posinf=NORMAL_REACH)
-        * ((error.points[name] > law.support[0]) & (error.points[name] < law.support[1]))
-        for name, law in space.variables.items()
-        if math.isinf(law.support[1] - law.support[0])
-    }
-    if scores and np.max(list(scores.values()), axis=0).min() > REMOTE_SCORE:
-        name = max(scores, key=lambda name: scores[name][0])
+    if points and (scores := remoteness(points, space)).size and scores.max(axis=0).min() > REMOTE_SCORE:
+        name = space.names[scores[:, 0].argmax()]
         error.remote = (
-            f"{name}={error.points[name][0]:.4g} is as improbable as {scores[name][0]:.1f} standard deviations of a "
+            f"{name}={points[name][0]:.4g} is as improbable as {scores[:, 0].max():.1f} standard deviations of a "
             "normal. If such values mean nothing to the model, bound the input with .truncated(lower, upper)"
         )
         error.args = (f"{error}\n{error.remote}.",)

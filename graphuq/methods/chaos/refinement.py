@@ -105,7 +105,7 @@ class LevelRefiner:
                 except (LimitError, InputError) as refusal:
                     stopped = Stop(StopReason.LIMIT, f"the next level was refused ({refusal})")
                 except EvaluationError as failure:
-                    if not failure.remote:
+                    if not self.integrator.engine.failed_remotely(failure):
                         raise
                     stopped = failed_at_remote_nodes("level", failure)
 

@@ -95,7 +95,7 @@ class GridRefiner:
                 self.unexplained = np.maximum(self.unexplained, _largest(misfits, self.interpolant.width))
             return stop
         except EvaluationError as failure:
-            if not (self.started and failure.remote):
+            if not (self.started and self.budget.engine.failed_remotely(failure)):
                 raise
             return failed_at_remote_nodes("subgrid", failure)
         finally:
