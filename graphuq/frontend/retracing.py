@@ -53,10 +53,11 @@ retracing: ContextVar[Retracing | None] = ContextVar("retracing", default=None)
 
 
 def following_branches(method: Callable[Parameters, Returned]) -> Callable[Parameters, Returned]:
-    """Decorate a public function that runs a model."""
+    """Decorate a public function that runs a model. Within another such function, it shares that one's paths."""
 
     @functools.wraps(method)
     def study(*arguments: Parameters.args, **keywords: Parameters.kwargs) -> Returned:
-        return Retracing().run(functools.partial(method, *arguments, **keywords))
+        witnesses = outer.witnesses if (outer := retracing.get()) else []
+        return Retracing(witnesses).run(functools.partial(method, *arguments, **keywords))
 
     return study

@@ -119,6 +119,20 @@ class Screening:
         first = {v: nodes[place] for place, v in self._survey.blamed.items() if nodes[place] in found.values()}
         return first | {variable: node for variable, node in found.items() if variable not in first}
 
+    def untraced(self) -> dict[str, Array]:
+        """Return the inputs at the points that leave the traced paths, but for the least probable ones."""
+        if not (self.program.guards and self._sample):
+            return {}
+        inputs, weights = self._sample
+        traced = self._on_traced_paths(self.probe.values(self.probe.cheap_part(), inputs))
+        rows = (order := np.argsort(weights, kind="stable"))[~traced[order]]
+        rows = rows[np.cumsum(weights[rows]) >= NEGLIGIBLE / 2 * weights.sum()]
+        return dict(zip(self.space.names, rows_of(inputs, rows), strict=True)) if len(rows) else {}
+
+    def _on_traced_paths(self, values: Sequence[Array]) -> Any:
+        statuses = zip(self.program.graph.outputs, values, strict=False)
+        return np.all([status[:, 0] > 0 for node, status in statuses if node in self.program.guards], axis=0)
+
     # Poles and domains
 
     def singularities(self) -> list[Diagnostic]:
@@ -129,8 +143,7 @@ class Screening:
         found_values, watched = self.probe.values(program, inputs), self._watched(hazards, inputs)
         values = np.hstack(found_values)
         values = values[:, np.isfinite(values).any(axis=0)]  # the others fail because a solver is held constant
-        statuses = zip(self.program.graph.outputs, found_values, strict=False)
-        traced = np.all([status[:, 0] > 0 for node, status in statuses if node in self.program.guards], axis=0)
+        traced = self._on_traced_paths(found_values)
         failed = ~np.isfinite(values).all(axis=1) & traced  # on another path, the model does not run these operations
         for hazard, found in zip(hazards, watched, strict=True):
             outside = (found <= 0 if hazard.kind is HazardKind.DOMAIN else found == 0).any(axis=1) & failed

@@ -5,11 +5,11 @@ from dataclasses import replace
 from typing import Any
 
 from graphuq.checks import positive_number, tolerance, whole_number
-from graphuq.compiler import ExecutionOptions, StorePath
+from graphuq.compiler import ExecutionOptions, StorePath, following_branches
 from graphuq.diagnostics import Code, Diagnostic, issue
 from graphuq.frontend.model import Model
 from graphuq.limits import format_count
-from graphuq.methods.automatic.trials import SECONDS_PER_GRID_POINT, Trial, Trials
+from graphuq.methods.automatic.trials import SECONDS_PER_GRID_POINT, Trial, Trials, trace_likely_paths
 from graphuq.results.result import Result
 from graphuq.results.statistics import Statistics
 
@@ -28,6 +28,7 @@ USEFUL_SURROGATE = 0.3  # relative error, up to which it is worth having as a co
 HEAVY_TAIL_SAMPLES = 2**18  # a tail that still looks heavy in so many is no rare event that more would resolve
 
 
+@following_branches
 def study(
     model: Model,
     *,
@@ -54,6 +55,7 @@ def study(
     rtol, seconds = tolerance("rtol", rtol), positive_number("seconds", seconds)
     most_runs = math.inf if budget is None else positive_number("The budget", budget)
     options = ExecutionOptions(backend, threads, executor, workers, store)
+    trace_likely_paths(model)
     trials = Trials(model, options, rtol, whole_number("seed", seed, 0))
     timed_runs = seconds / trials.sample_seconds
     runs = most_runs if budget is not None and trials.solvers else min(most_runs, timed_runs)

@@ -5,18 +5,30 @@ Times are estimated from counted work. No clock is read, so the same call makes 
 
 import math
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from graphuq.compiler import SECONDS_PER_ADDITION, Engine, ExecutionOptions, calls_of, rough_of, used_variables, work_of
+from graphuq.compiler import (
+    SECONDS_PER_ADDITION,
+    Engine,
+    ExecutionOptions,
+    calls_of,
+    program_for,
+    rough_of,
+    used_variables,
+    work_of,
+)
 from graphuq.compiler.strategy import choose
 from graphuq.diagnostics import Code, Diagnostic, withheld
-from graphuq.errors import EvaluationError, LimitError
+from graphuq.errors import EvaluationError, LimitError, TraceError
 from graphuq.frontend.model import Model
+from graphuq.frontend.retracing import Retracing, retracing
 from graphuq.limits import limits
 from graphuq.methods.chaos.nipc import nipc
+from graphuq.methods.screening import Screening
 from graphuq.results.diagnostics import ErrorKind
 from graphuq.results.result import Result
 from graphuq.results.statistics import SampledStatistics, error_scales
@@ -29,6 +41,7 @@ STANDARD_ERRORS = 2  # a sample meets a tolerance if so many lie within it
 AGREEMENT = 3  # errors, within which two results agree
 DESIGN_SECONDS = 0.05  # only rules that are at hand, or nearly so
 EMULATOR_SHARE, SMALLEST_EMULATOR_RTOL = 0.1, 1e-8  # of the tolerance; see `error_scales`
+PATH_ROUNDS = 3  # each takes a trace; the first finds most of the paths
 PROBE_LEVEL = 4  # chaos is tried if this level is affordable
 # These say only that more work would help, or concern the inputs. The stated errors still hold.
 BENIGN = {Code.NOT_CONVERGED, Code.NOT_SMOOTH, Code.HEAVY_TAILED_INPUT, Code.MODELS_AGREE_EXACTLY}
@@ -68,6 +81,26 @@ class Trial:
         return True
 
 
+def trace_likely_paths(model: Model) -> None:
+    """Trace the branches that the trials would meet one by one, starting over each time. No solver runs.
+
+    Paths that would turn more of the model into a solver are left until a trial takes them.
+    """
+    first, study = program_for(model), retracing.get() or Retracing()
+    with withheld():
+        for _ in range(PATH_ROUNDS if first.guards else 0):
+            with Engine(model, ExecutionOptions("numpy")).running(repeat=False) as engine:
+                if not (points := Screening(engine).untraced()):
+                    return
+            known = len(study.witnesses)
+            study.add(points)
+            with suppress(TraceError):
+                if program_for(model).diagnostics == first.diagnostics:
+                    continue
+            del study.witnesses[known:]
+            return
+
+
 class Trials:
     """A model with what its graph tells, and the methods that can be tried on it."""
 
@@ -78,7 +111,11 @@ class Trials:
         self.program, self.space = program, space = engine.program, engine.space
         self.solver_runs, self.reused = engine.calls.counts + engine.calls.reused, engine.calls.reused.copy()
         self.inputs = len(used_variables(program))
-        self.jumps, self.kinks = rough_of(program, "jump"), rough_of(program, "kink")
+        # A grid takes every value of an input that has few, so a jump between them does no harm.
+        listed = {v for v, law in enumerate(space.independent) if 0 < (law.germ.atoms or 0) <= PROBE_LEVEL}
+        self.jumps, self.kinks = (
+            {v: node for v, node in rough_of(program, kind).items() if v not in listed} for kind in ("jump", "kink")
+        )
         self.solvers = [call for call, _ in calls_of(program) if not call.settings.internal]
         self.run_seconds = work_of(program) * SECONDS_PER_ADDITION / (options.workers or 1)
         values = len(space.names) + sum(output.size for output in program.outputs)
