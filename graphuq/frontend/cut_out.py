@@ -192,13 +192,19 @@ class CallCutter:
         self._known: dict[Hashable, tuple[Deferred, Any]] = {}  # so that each path's run makes the same solver
 
     def cut(
-        self, function: Any, arguments: Sequence[Any], keywords: dict[str, Any], origin: Origin, guarded: bool = True
+        self,
+        function: Any,
+        arguments: Sequence[Any],
+        keywords: dict[str, Any],
+        origin: Origin,
+        guarded: bool = True,
+        anywhere: bool = False,
     ) -> Any:
         """Return what the call does, as traced values."""
         deferred = any(isinstance(value, Deferred) for value in objects.symbols_in((function, arguments, keywords)))
         if deferred and (line := user_line()) and is_installed_file(line.file):
             raise NotCutError  # a library often tests and converts its objects, so its function is cut out whole
-        result = self.tried(function, arguments, keywords, origin)
+        result = self.tried(function, arguments, keywords, origin, anywhere)
         if result._sample is None and len(result._steps) == 1:  # it is called for what it does to other objects
             raise NotCutError
         if not result._origin.note:  # it was first tried only to confirm an error
@@ -213,16 +219,18 @@ class CallCutter:
         same = self.tried(_has_layout, (result, _layout(result._sample)), {}, result._origin)
         self.paths.assume(self._traced(same).node)
 
-    def tried(self, function: Any, arguments: Sequence[Any], keywords: dict[str, Any], origin: Origin) -> Deferred:
-        """Make the call on plain numbers."""
+    def tried(
+        self, function: Any, arguments: Sequence[Any], keywords: dict[str, Any], origin: Origin, anywhere: bool = False
+    ) -> Deferred:
+        """Make the call on plain numbers: at points of this path, and with `anywhere` at one other if it fails there."""
         call = function, tuple(arguments), keywords
         if (key := objects.snapshot(call)) != objects.snapshot(call):  # an iterator cannot be read again
             raise NotCutError
         if key not in self._known:
-            self._known[key] = self._new(call, origin), call
+            self._known[key] = self._new(call, origin, anywhere), call
         return self._known[key][0]
 
-    def _new(self, call: Any, origin: Origin) -> Deferred:
+    def _new(self, call: Any, origin: Origin, anywhere: bool) -> Deferred:
         nodes: dict[Hole, int] = {}
         earlier: dict[Hole, Deferred] = {}
 
@@ -236,8 +244,8 @@ class CallCutter:
             return self._holes[value.node]
 
         template, errors = objects.emptied(call, hole_for), []
-        points = np.flatnonzero(self.paths.path.points).tolist() or [0]
-        for point in points[:TRIED_POINTS]:
+        points = np.flatnonzero(self.paths.path.points).tolist()[:TRIED_POINTS] or [0]
+        for point in dict.fromkeys([*points, *[0] * anywhere]):
             with on_plain_numbers():
                 numbers = self.paths.samples.at(point, list(nodes.values()), solver_in_check)
             for number_types in self._number_types(nodes):

@@ -27,7 +27,7 @@ from graphuq.frontend.installed import is_installed_file
 from graphuq.frontend.instrument import Hooks, Site, instrumented, instrumented_code
 from graphuq.frontend.joining import for_caller, is_deliberate, on_all_paths
 from graphuq.frontend.paths import TooManyPathsError
-from graphuq.frontend.recording import Recording, active, is_caught, own_line, untraceable
+from graphuq.frontend.recording import Recording, active, is_caught, untraceable, with_own_line
 from graphuq.frontend.refusals import OTHERWISE, solver_remedy
 from graphuq.frontend.side_effects import SideEffects
 from graphuq.frontend.surface.constructors import numpy_form
@@ -231,15 +231,11 @@ class Interceptor:
             self.recording.refusal = error = cause
         # A solver's failure cannot be caught, so the function that has the `try` is cut out instead.
         if self.may_cut and not is_caught():
-            line = own_line()
-            note = (
-                str(error)
-                if line is None or line.quote() in str(error)
-                else f"{error}\nIt is reached from\n  {line.quote()}"
-            )
             try:
                 self.paths.restore(checkpoint)
-                return self.cutter.cut(function, arguments, keywords, Origin(name, note))
+                return self.cutter.cut(
+                    function, arguments, keywords, Origin(name, with_own_line(str(error))), anywhere=True
+                )
             except NotCutError:
                 pass
         self.recording.refusal = error

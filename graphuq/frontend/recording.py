@@ -211,4 +211,10 @@ def mistake(cause: str, remedy: str) -> MistakeError:
 
 
 def untraceable(cause: str, remedy: str) -> TraceError:
-    return TraceError(located(cause, library_remedy() or remedy, user_line()))
+    return TraceError(with_own_line(located(cause, library_remedy() or remedy, user_line())))
+
+
+def with_own_line(message: str) -> str:
+    """Add the user's own line to a message that quotes another, such as a library's."""
+    line = own_line()
+    return message if line is None or line.quote() in message else f"{message}\nIt is reached from\n  {line.quote()}"

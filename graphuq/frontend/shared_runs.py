@@ -39,13 +39,14 @@ def _groups(graph: Graph) -> list[list[Node]]:
     for node in nodes:
         if solver := solver_of(node):
             masks = {nodes[i].operands[1] for i in node.operands if nodes[i].op == "assume"}
-            implied = set(ancestors(nodes, masks, lambda i: nodes[i].op == "logical_and"))
+            conjunction = ancestors(nodes, masks, lambda i: nodes[i].op == "logical_and")
+            conditions = {i for i in conjunction if nodes[i].op != "logical_and"}
             unmasked = tuple(nodes[i].operands[0] if nodes[i].op == "assume" else i for i in node.operands)
             alike = groups[unmasked, solver.steps[0][0]]
-            if group := next((group for needed, group in alike if needed <= implied), None):
+            if group := next((group for needed, group in alike if needed <= conditions), None):
                 group.append(node)
             else:
-                alike.append((masks, [node]))
+                alike.append((conditions, [node]))
     return [group for alike in groups.values() for _, group in alike if len(group) > 1]
 
 

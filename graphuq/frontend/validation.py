@@ -75,7 +75,15 @@ def validate(
 
     latest = [] if witnesses is None else list(witnesses[::-1])
     for point in latest[:WITNESSES] if cut and not whole else ():
-        statuses = zip(graph_at(point)[len(program.outputs) :], program.checks, strict=True)
+        try:
+            values = graph_at(point)
+        except TraceError:
+            try:
+                _plain_call(function, space, point)
+            except Exception:  # the model's own, which the study reports
+                continue
+            raise
+        statuses = zip(values[len(program.outputs) :], program.checks, strict=True)
         if not all(holds for holds, check in statuses if check.error is NewPathError):
             raise _varying_result(function)
 

@@ -260,6 +260,9 @@ class TracedSeries(Container):
     def tolist(self) -> list[Traced]:
         return list(self)
 
+    def keys(self) -> Any:
+        return self.index
+
     def items(self) -> Iterator[tuple[Any, Traced]]:
         return zip(self.index, self, strict=True)
 
