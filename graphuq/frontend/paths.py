@@ -157,7 +157,8 @@ class Paths:
     def explore(self, run: Callable[[], Any], may_repeat: Callable[[], None] = lambda: None) -> list[Outcome]:
         """Run a function along each of its paths. `may_repeat` is called after each run, if there are several."""
         exploration, start, decided = _Exploration([[]]), self.path, len(self._decided)
-        outcomes, ends, nodes = [], [], len(self.builder.nodes)
+        outcomes, nodes = [], len(self.builder.nodes)
+        ends: list[Path] = []
         self._open.append(exploration)
         try:
             while exploration.pending:

@@ -19,7 +19,8 @@ class SideEffects:
     """The lists, dicts, instances and closures that `given` leads to, and what each path has assigned to them."""
 
     def __init__(self, given: Any) -> None:
-        self.given, self.holders = given, []
+        self.given = given
+        self.holders: list[Any] = []
         for item in objects.reachable(given):
             if type(item) is types.FunctionType and objects.parts_of(item):
                 self.holders += item.__closure__ or ()
