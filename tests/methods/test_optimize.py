@@ -158,6 +158,6 @@ def test_a_start_that_is_very_steep_or_level(function, start, bounds, best):
 
 def test_a_variable_without_a_slope_is_named_and_the_bounds_are_kept():
     model = gq.Model(lambda a, x, n: a * x + np.floor(n), {"a": gq.Normal(1, 0.1), "x": 1.0, "n": 2.5})
-    with pytest.warns(gq.GraphUQWarning, match="no slope by n,"):
+    with pytest.warns(gq.GraphUQWarning, match="no slope in n,"):
         found = gq.optimize(model, design={"x": (0, 5), "n": (0, 5)}, minimize=lambda r: r.mean + r.design["x"] ** 0.5)
     assert found.design == {"x": 0, "n": 2.5}
