@@ -64,7 +64,7 @@ def test_a_call_that_fails_on_a_rare_path_leaves_the_rest_traced():
         target = 3 * a if a > 4 else a
         return optimize.brentq(lambda x: x - target, -10, 10)
 
-    with pytest.raises(gq.SolverError, match="^brentq failed"):
+    with pytest.raises(gq.SolverError, match=r"^brentq failed"):
         gq.compile(gq.Model(function, {"a": NORMAL}))(a=[0.0, 5.0])
 
 

@@ -222,7 +222,7 @@ class CallCutter:
     def tried(
         self, function: Any, arguments: Sequence[Any], keywords: dict[str, Any], origin: Origin, anywhere: bool = False
     ) -> Deferred:
-        """Make the call on plain numbers: at points of this path, and with `anywhere` at one other if it fails there."""
+        """Make the call on plain numbers: at this path's points, and with `anywhere` at one more if it fails there."""
         call = function, tuple(arguments), keywords
         if (key := objects.snapshot(call)) != objects.snapshot(call):  # an iterator cannot be read again
             raise NotCutError

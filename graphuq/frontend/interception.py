@@ -36,6 +36,7 @@ from graphuq.frontend.surface.libraries import PROMOTIONS, library_form
 from graphuq.frontend.traced import Traced, holds_traced, lift
 
 WATCHED_CALLS = 8  # of each function; later calls are watched for side effects only if the function has forked
+WATCHED_VALUES = 2e6  # in a trace, about 2 s. A history that grows at each call takes a time that is quadratic.
 _SCALARS = (float, int, np.float64, Traced)
 # These look at their caller's frame.
 _UNTOUCHED = {id(f) for f in (super, locals, globals, vars, dir, exec, sys._getframe, warnings.warn)}
@@ -70,6 +71,7 @@ class Interceptor:
         self._traced_sites, self._hint_count = frozenset(hints.traced_sites), hints.count()
         self._arrays: dict[int, tuple[weakref.ref[Any], Site]] = {}  # plain arrays by id, and where each was made
         self._calls: Counter[types.CodeType] = Counter()
+        self._watched_values = 0
         self._variables: dict[types.CodeType, list[Variable]] = {}
 
     @property
@@ -177,6 +179,10 @@ class Interceptor:
         def discard() -> NoReturn:
             (hints.impure if effects else hints.assigning if watched else hints.forking).add(code)
             raise DiscardPass
+
+        self._watched_values += effects.size if effects else 0
+        if effects and self._watched_values > WATCHED_VALUES:
+            discard()
 
         def may_repeat() -> None:
             if effects:

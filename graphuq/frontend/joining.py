@@ -54,14 +54,14 @@ def _aliases(paths: Paths, outcomes: list[Outcome], given: Any) -> set[int]:
     conditions = {condition for outcome in outcomes for condition, _ in outcome.decisions}
     if all(paths.samples.everywhere(condition) is not None for condition in conditions):
         return set()
-    return {id(_owner(item)) for item in objects.reachable(given) if is_mutable(item)}
+    return {id(owner(item)) for item in objects.reachable(given) if is_mutable(item)}
 
 
 def is_mutable(value: Any) -> bool:
-    return bool(value.shape) if isinstance(value, Traced) else not isinstance(value, tuple)
+    return bool(value.shape) if isinstance(value, Traced) else not isinstance(value, (tuple, *objects.ATOMS))
 
 
-def _owner(value: Any) -> Any:
+def owner(value: Any) -> Any:
     """Return the array that a view shows, or else the value itself."""
     base = value._base if isinstance(value, Traced) else value.base if isinstance(value, np.ndarray) else None
     return value if base is None else base
@@ -117,7 +117,7 @@ def _is_numeric(value: Any) -> bool:
 def _selected(paths: Paths, condition: int, a: Any, b: Any, aliases: set[int], depth: int) -> Any:
     if a is b or (isinstance(a, objects.ATOMS) and objects.snapshot(a) == objects.snapshot(b)):
         return a
-    if id(_owner(a)) in aliases or id(_owner(b)) in aliases:
+    if id(owner(a)) in aliases or id(owner(b)) in aliases:
         raise _MismatchError(a, b)
     if _is_numeric(a) and _is_numeric(b) and np.shape(a) == np.shape(b):
         if not isinstance(a, Traced) and objects.snapshot(a) == objects.snapshot(b):

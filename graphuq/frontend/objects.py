@@ -34,9 +34,8 @@ def is_opaque(module: str | None) -> bool:
 
 
 def _slots(kind: type) -> list[str]:
-    return [
-        name for base in kind.__mro__ for name, item in vars(base).items() if type(item) is types.MemberDescriptorType
-    ]
+    members = (pair for base in kind.__mro__ for pair in vars(base).items())
+    return [name for name, item in members if type(item) is types.MemberDescriptorType and name != "__dict__"]
 
 
 def attributes(value: Any) -> dict[str, Any]:

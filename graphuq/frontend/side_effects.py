@@ -9,7 +9,7 @@ from typing import Any
 
 from graphuq.errors import TraceError
 from graphuq.frontend import objects
-from graphuq.frontend.joining import for_caller, is_mutable
+from graphuq.frontend.joining import for_caller, is_mutable, owner
 from graphuq.frontend.paths import Outcome, Paths
 
 Contents = dict[Any, Any]  # of one object, by index, key or attribute
@@ -21,12 +21,14 @@ class SideEffects:
     def __init__(self, given: Any) -> None:
         self.given = given
         self.holders: list[Any] = []
-        for item in objects.reachable(given):
+        self.existing = {id(owner(item)): item for item in objects.reachable(given)}
+        for item in self.existing.values():
             if type(item) is types.FunctionType and objects.parts_of(item):
                 self.holders += item.__closure__ or ()
             elif type(item) is list or isinstance(item, dict) or objects.is_plain_instance(item):
                 self.holders.append(item)
         self.before = list(map(_contents, self.holders))
+        self.size = len(self.existing) + sum(map(len, self.before))
         self.changes: list[dict[int, Contents]] = []  # by path, and by the holder's place
 
     def undo(self) -> None:
@@ -36,15 +38,20 @@ class SideEffects:
             _assign(self.holders[place], self.before[place])
 
     def can_join(self, outcomes: list[Outcome]) -> bool:
-        """A mutable value may have a second name, which would not lead to the joined copy."""
         for outcome, changes in zip(outcomes, self.changes, strict=True):
             if isinstance(outcome.error, TraceError) or (outcome.error and changes):
                 return False
-            for place, now in changes.items():
-                assigned = tuple(value for key, value in now.items() if value is not self.before[place].get(key))
-                if any(map(is_mutable, objects.reachable(assigned))):
-                    return False
+            pairs = ((self.before[place], now) for place, now in changes.items())
+            assigned = [value for before, now in pairs for key, value in now.items() if value is not before.get(key)]
+            if self._has_second_name(assigned, outcome.value):
+                return False
         return True
+
+    def _has_second_name(self, assigned: list[Any], returned: Any) -> bool:
+        """Such a name for a mutable value would not lead to the joined copy."""
+        names = _mutable_parts(assigned)
+        others = self.existing.keys() | _mutable_parts([returned])
+        return len(set(names)) < len(names) or not others.isdisjoint(names)
 
     def joined(self, paths: Paths, outcomes: list[Outcome]) -> Any:
         """Make the assignments, and return or raise, as the call does."""
@@ -57,6 +64,12 @@ class SideEffects:
         for place, now in zip(places, contents, strict=True):
             _assign(self.holders[place], now)
         return value
+
+
+def _mutable_parts(values: list[Any]) -> list[int]:
+    """Return the id of each mutable object that they lead to, once for every reference to it."""
+    held = (found[1] for item in objects.reachable(values) if (found := objects.parts_of(item)))
+    return [id(owner(part)) for parts in held for part in parts if is_mutable(part)]
 
 
 def _contents(holder: Any) -> Contents:

@@ -1,6 +1,7 @@
 """Functions that branch and assign to the objects that they are given, against plain loops."""
 
 import dataclasses
+import types
 
 import numpy as np
 import pytest
@@ -64,6 +65,39 @@ def by_closure(a, b):
     return peak
 
 
+def by_new_arrays_and_records(a, b):
+    def year(stock, income):
+        growth = 0.9 if income < 0 else 1 + 0.1 * income
+        stock.ages = growth * stock.ages[::-1]
+        stock.log.append({"total": stock.ages.sum()})
+
+    stock = types.SimpleNamespace(ages=np.array([a, b]), log=[])
+    for income in incomes(a, b):
+        year(stock, income)
+    return [record["total"] for record in stock.log]
+
+
+def old_list_gets_a_second_name(a, b):
+    def choose(state):
+        state["open"] = state["lists"][0] if a > 1 else state["lists"][1]
+
+    state = {"lists": [[a], [2 * a]]}
+    choose(state)
+    state["open"][0] += b
+    return state["lists"]
+
+
+def old_array_is_kept_on_one_path(a, b):
+    def renew(state):
+        if a > 1:
+            state["values"] = 2 * state["values"]
+
+    state = {"values": (first := np.array([a, b]))}
+    renew(state)
+    first[0] += b
+    return state["values"]
+
+
 def lengths_differ(a, b):
     def keep(kept, value):
         if value > 1:
@@ -108,8 +142,9 @@ def writes_into_an_array(a, b):
     return values
 
 
-JOINED = by_attribute, by_key_and_list, by_closure
+JOINED = by_attribute, by_key_and_list, by_closure, by_new_arrays_and_records
 NOT_JOINED = lengths_differ, new_list_has_two_names, assigns_and_raises, writes_into_an_array
+NOT_JOINED += old_list_gets_a_second_name, old_array_is_kept_on_one_path
 
 
 @pytest.mark.parametrize("function", JOINED + NOT_JOINED)
@@ -117,9 +152,10 @@ def test_assignments_in_branches_equal_a_plain_loop(function):
     assert_traces(model_of(function, strict=True), "numpy", level=4)
 
 
-def test_assignments_are_joined_after_a_solver():
+@pytest.mark.parametrize("function", JOINED + NOT_JOINED)
+def test_assignments_after_a_solver_equal_a_plain_loop(function):
     solver = gq.external(lambda x: x * x, cost=1)
-    model = model_of(lambda a, b: by_attribute(solver(a), b), strict=True)
+    model = model_of(lambda a, b: function(solver(a), b), strict=True)
     columns = dict(zip("ab", np.random.default_rng(0).uniform(0.5, 1.5, (2, 20)), strict=True))
     np.testing.assert_allclose(gq.compile(model, "numpy")(**columns), plain_loop(model, columns), atol=1e-12)
 

@@ -5,7 +5,6 @@ Times are estimated from counted work. No clock is read, so the same call makes 
 
 import math
 from collections import Counter
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -23,7 +22,7 @@ from graphuq.compiler import (
 )
 from graphuq.compiler.strategy import choose
 from graphuq.diagnostics import Code, Diagnostic, withheld
-from graphuq.errors import EvaluationError, LimitError, TraceError
+from graphuq.errors import EvaluationError, LimitError
 from graphuq.frontend.model import Model
 from graphuq.frontend.retracing import Retracing, retracing
 from graphuq.limits import limits
@@ -41,7 +40,7 @@ STANDARD_ERRORS = 2  # a sample meets a tolerance if so many lie within it
 AGREEMENT = 3  # errors, within which two results agree
 DESIGN_SECONDS = 0.05  # only rules that are at hand, or nearly so
 EMULATOR_SHARE, SMALLEST_EMULATOR_RTOL = 0.1, 1e-8  # of the tolerance; see `error_scales`
-PATH_ROUNDS = 3  # each takes a trace; the first finds most of the paths
+PATH_ROUNDS = 6  # each takes a trace; two or three usually find all the paths
 PROBE_LEVEL = 4  # chaos is tried if this level is affordable
 # These say only that more work would help, or concern the inputs. The stated errors still hold.
 BENIGN = {Code.NOT_CONVERGED, Code.NOT_SMOOTH, Code.HEAVY_TAILED_INPUT, Code.MODELS_AGREE_EXACTLY}
@@ -82,23 +81,14 @@ class Trial:
 
 
 def trace_likely_paths(model: Model) -> None:
-    """Trace the branches that the trials would meet one by one, starting over each time. No solver runs.
-
-    Paths that would turn more of the model into a solver are left until a trial takes them.
-    """
-    first, study = program_for(model), retracing.get() or Retracing()
-    with withheld():
-        for _ in range(PATH_ROUNDS if first.guards else 0):
-            with Engine(model, ExecutionOptions("numpy")).running(repeat=False) as engine:
-                if not (points := Screening(engine).untraced()):
-                    return
-            known = len(study.witnesses)
-            study.add(points)
-            with suppress(TraceError):
-                if program_for(model).diagnostics == first.diagnostics:
-                    continue
-            del study.witnesses[known:]
+    """Trace the branches that the trials would meet one by one, so that they plan by the final graph."""
+    for _ in range(PATH_ROUNDS):
+        if not program_for(model).guards:
             return
+        with Engine(model, ExecutionOptions("numpy")).running(repeat=False) as engine:
+            if not (points := Screening(engine).untraced()):
+                return
+        (retracing.get() or Retracing()).add(points)
 
 
 class Trials:
