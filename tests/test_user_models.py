@@ -92,3 +92,10 @@ def test_a_warning_from_inside_pandas_names_the_users_line_and_prints_on_several
     result = gq.nipc(gq.Model(function, {"price": gq.Uniform(1, 3)}), 2)
     assert result.mean == pytest.approx(6)
     assert f"line {line_of('= price *')}" in result.warnings[0] and "\\n" not in str(result)
+
+
+def test_reliability_does_not_print_a_discrete_input_as_unimportant():
+    model = gq.Model(lambda x, y, kind: x + y + 3 * kind, {"x": NORMAL, "y": NORMAL, "kind": gq.Discrete([0, 1])})
+    result = gq.reliability(model, above=7)
+    assert result.failure_probability == pytest.approx(stats.norm.sf(np.array([4, 7]) / 2**0.5).mean(), rel=0.15)
+    assert ["kind", "1", "n/a"] in [line.split()[:3] for line in str(result).splitlines()]

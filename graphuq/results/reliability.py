@@ -94,7 +94,8 @@ def sentence(result: ResultFields) -> str:
         return f"{text} The limit state has {len(points)} design points."
     if points and len(shares := flattened(points[0]["importance"])) > 1:
         name = result._space.names[int(np.argmax(shares))]
-        return f"{text} The input that matters most is {name}, with an importance factor of {max(shares):.0%}."
+        kind = "continuous input" if any(law._discrete for law in result._space.variables.values()) else "input"
+        return f"{text} The {kind} that matters most is {name}, with an importance factor of {max(shares):.0%}."
     return text
 
 
@@ -127,8 +128,11 @@ def blocks(result: ResultFields, most: int) -> list[Block]:
     values, shares = (np.array([flattened(p[field]) for p in shown]) for field in ("inputs", "importance"))
     rows = []
     for v in np.argsort(-shares.max(axis=0).round(4), kind="stable"):
-        pairs = ((f"{x:.5g}", f"{share:.1%}") for x, share in zip(values[:, v], shares[:, v], strict=True))
-        rows.append([result._space.names[v], *chain.from_iterable(pairs)])
+        name = result._space.names[v]
+        # A factor comes from a slope. A discrete input has none, however much it matters.
+        factors = ["n/a" if result._space.variables[name]._discrete else f"{share:.1%}" for share in shares[:, v]]
+        pairs = ((f"{x:.5g}", factor) for x, factor in zip(values[:, v], factors, strict=True))
+        rows.append([name, *chain.from_iterable(pairs)])
     header = ["Input", *(title for n in range(1, len(shown) + 1) for title in (f"At point {n}", "Importance"))]
     return ["\n".join(lines), summary, Table(header, rows).cut(most)]
 
