@@ -158,7 +158,7 @@ CASES = {
     ),
     "parallel_2": parallel(2, 3, True),
     "step_3": step(3, 4),
-    "hidden_12": hidden(12),
+    "hidden_12": hidden(12, True),
     "weibull_gumbel": Case(
         lambda strength, load: strength - load,
         {"strength": gq.Weibull(shape=14, scale=10), "load": gq.Gumbel(location=2, scale=0.3)},

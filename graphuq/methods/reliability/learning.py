@@ -25,7 +25,7 @@ from graphuq.results.tails import RULE_OF_THREE
 
 # These were chosen on the cases that benchmarks/limit_states.py marks as tuned.
 FIRST_WIDTH, FARTHEST = 2.5, 8.0  # of the first runs; and the largest normal score at which a solver is run
-EXPLORING = 48  # runs all around the origin, of which one or more pass a plane that matters with 99% probability
+EXPLORING = 31  # later runs far around the origin; each passes a plane that matters with a probability of about 13%
 BATCH, GROWTH = 12, 0.2  # the least runs of a step, and its share of the runs so far
 MOST_LEARNT, LEARNING_SHARE = 500, 0.7  # the most runs that the emulator takes in, and their share of a budget
 LEVEL, POOL, CANDIDATES = 400, 2000, 400  # points of the emulator, in a step
@@ -46,7 +46,7 @@ def least_runs(dimension: int) -> int:
 
 
 def _first_runs(dimension: int) -> int:
-    return 12 + 3 * dimension
+    return 12 + 3 * max(dimension, 2)
 
 
 class _Pool:
@@ -73,7 +73,7 @@ class Learning:
     def __init__(self, state: LimitState, cov: float, generator: np.random.Generator) -> None:
         self.state, self.cov, self.generator, self.emulator = state, cov, generator, Emulator(state)
         self.points, self.margins = np.empty((0, state.dimension)), np.empty((0, len(state.event.components)))
-        self.directions = self.points  # of the exploring runs
+        self.directions = self.points  # of the first runs, and of the exploring ones
         self.surprise = 1.0  # the emulator's latest misses, over its own standard deviations
         self.bound, self._failures = 1.0, self.points
         self._is_poor, self._tried_directly = False, set[bool]()  # with any failing run to start from, or with none
@@ -168,6 +168,11 @@ class Learning:
         proposal = mixture.defended()
         return _Pool(proposal.draw(size, self.generator), proposal, self._predict)
 
+    @property
+    def _unexplored(self) -> int:
+        """The first runs do not count, since they are made before it is known how far out to look."""
+        return EXPLORING + _first_runs(self.state.dimension) - 1 - len(self.directions)
+
     def _learning_room(self) -> int:
         budget = self.state.budget
         return int(min(MOST_LEARNT, LEARNING_SHARE * budget, budget - FEWEST_CHECKS) - self.state.runs)
@@ -181,7 +186,7 @@ class Learning:
             pool = proposal and self._pool(proposal, POOL)
             variance = (pool.doubts().sum() / pool.probability) ** 2 if pool and pool.probability else 0.0
             is_learnt = not pool or (is_tested and variance / self.cov**2 <= max(FEWEST_CHECKS / 2, batch))
-            unexplored, room = EXPLORING - len(self.directions), self._learning_room()
+            unexplored, room = self._unexplored, self._learning_room()
             self._is_poor = variance > POOR and self.state.runs >= FAIR_RUNS * (2 + self.state.dimension)
             is_learnt |= self._is_poor and self._may_sample_directly()
             if room <= 0 or (is_learnt and unexplored <= 0):
@@ -271,9 +276,9 @@ class Learning:
         if probability >= 1 - error:
             probability, error = 1.0, max(error, (1 - probability) / RULE_OF_THREE + error)
         diagnostics = []
-        if len(self.directions) < EXPLORING:
+        if self._unexplored > 0:
             message = (
-                f"The budget left {len(self.directions)} of the {EXPLORING} runs that search for separate regions of "
+                f"The budget left out {self._unexplored} of the {EXPLORING} runs that search for separate regions of "
                 "failure. If one was missed, the probability is too low. Raise the budget."
             )
             diagnostics.append(Diagnostic(Code.STOPPED_EARLY, message))
