@@ -1,6 +1,7 @@
 """The commands and their options."""
 
 import argparse
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -50,6 +51,7 @@ EXAMPLES = {
   graphuq drop runs.db --table bad.csv         or all the runs in a table""",
 }
 MODEL_HELP = "a Python file, and a model's name if it has several"
+NEGATIVE_VALUE = re.compile(r"-\.?\d")  # before Python 3.14, argparse takes -1e-3 and -1,2 for options
 
 
 def parser() -> argparse.ArgumentParser:
@@ -63,6 +65,7 @@ def parser() -> argparse.ArgumentParser:
     def command(name: str, function: Callable[..., None], usage: str | None = None) -> argparse.ArgumentParser:
         summary, epilog = function.__doc__, f"examples:{EXAMPLES[name]}"
         subparser = subparsers.add_parser(name, usage=usage, help=summary, description=summary, epilog=epilog, **style)
+        subparser._negative_number_matcher = NEGATIVE_VALUE
         subparser.set_defaults(command=function, refuse=subparser.error)
         limits = f"change one of: {', '.join(DEFAULTS)}"
         subparser.add_argument("--limit", type=values.limit, action="append", default=[], metavar="NAME=N", help=limits)
