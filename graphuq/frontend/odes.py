@@ -19,7 +19,7 @@ from graphuq.frontend.implicit import floats
 from graphuq.frontend.integration.integrator import Failures, Integrator
 from graphuq.frontend.integration.switches import time_pieces
 from graphuq.frontend.integration.untraced import LoggedPieces
-from graphuq.frontend.recording import Recording, active, located, user_line
+from graphuq.frontend.recording import Recording, active, located, untraceable, user_line
 from graphuq.frontend.surface.constants import is_uncertain, plain
 from graphuq.frontend.traced import Traced, lift
 from graphuq.frontend.tracer import Request, trace
@@ -32,6 +32,11 @@ from graphuq.probability.space import Space
 
 LEAST_RTOL = 1e-14  # a step's own rounding is a few times 1e-16
 TIME_NAMES = ("t", "time")  # odeint takes the time second
+UNREPEATABLE = (
+    "ode's rates differ between two calls with the same time and state.",
+    "Declare random numbers as inputs. For noise in time, or a switch that remembers its position, take steps with "
+    "graphuq.scan.",
+)
 
 
 def ode(
@@ -103,7 +108,7 @@ def _recorded(
     with recording.body(), np.errstate(all="ignore"):
         argument, time = builder.input(state.shape), builder.input()
         recording.starts_as([(argument, state.node), (time, times[0].node)])
-        value = lift(function(Traced(recording, time), Traced(recording, argument))).node
+        value = _repeatable(recording, lambda: function(Traced(recording, time), Traced(recording, argument)))
     for index in range(time, len(builder.nodes)):
         call, bits = builder.nodes[index].call, builder.variables[index]
         if call and call.settings.cut_out and bits & builder.variables[time] and not bits & builder.variables[argument]:
@@ -113,6 +118,16 @@ def _recorded(
     carries, streams = [Carry(argument, start, value)], [(time, times.node)]
     results = close_loop(recording.here(), "ode", len(times), carries, streams, kind=partial(Ode, iteration=integrator))
     return [Traced(recording, result) for result in results]
+
+
+def _repeatable(recording: Recording, rates: Callable[[], Any]) -> int:
+    """Return the node of the rates. The graph's check may not enter a branch that leaves state behind, so this does."""
+    value, nodes = lift(rates()).node, recording.builder.nodes
+    size = len(nodes)
+    # Equal operations share a node, except loops and calls.
+    if recording.paths and lift(rates()).node != value and not any(node.body or node.call for node in nodes[size:]):
+        raise untraceable(*UNREPEATABLE)
+    return value
 
 
 def _guarded(function: Callable[..., Any], time: Any, state: Any) -> Any:
@@ -134,11 +149,7 @@ def _plain(
 
     def check_repeats() -> None:
         if np.any(abs(function(times[0], start) - first) > integrator.rtol * abs(first)):
-            raise _refused(
-                "ode's rates differ between two calls with the same time and state.",
-                "Declare random numbers as inputs. For noise in time, or a switch that remembers its position, take "
-                "steps with graphuq.scan.",
-            )
+            raise _refused(*UNREPEATABLE)
 
     with np.errstate(all="ignore"):
         first = function(times[0], start)

@@ -97,6 +97,10 @@ def test_a_narrow_smooth_pulse_is_found():
     assert_close(gq.compile(model, "native")(a=A), [0.005 * np.pi**0.5] * 3, 1e-6)
 
 
+def test_a_polynomial_in_time():
+    assert gq.ode(lambda t, y: np.sum(t ** np.arange(3)), 0, [0, 1])[-1] == pytest.approx(11 / 6)
+
+
 def test_doses_are_found_in_rates_with_too_many_paths_to_trace():
     def rates(t, y):
         return sum(1.0 for start in (10, 30, 50, 70) if start <= t and t - start < 0.01)
@@ -124,6 +128,22 @@ def test_rates_that_remember_are_refused():
 
     with pytest.raises(gq.InputError, match="remembers its position"):
         gq.ode(rates, 0, [0, 3])
+
+
+def test_a_branch_that_leaves_state_behind_is_not_traced_as_a_pulse():
+    def tripped(a):
+        valve = {"flow": a}
+
+        def rates(t, y):
+            if t < 10 or t > 11:
+                return valve["flow"]
+            valve["flow"] = 0.0
+            return 0.0
+
+        return gq.ode(rates, 0, [0, 30])[-1]
+
+    with pytest.raises(gq.TraceError, match="remembers its position"):
+        gq.compile(model_of(tripped))
 
 
 def test_a_state_that_dies_out_and_grows_again_is_right_without_atol():

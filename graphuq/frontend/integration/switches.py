@@ -28,7 +28,6 @@ TURNS: dict[str, Callable[..., Any]] = {
     "multiply": lambda a, b: 1.0 * (a < 0) + 2.0 * (b < 0),
     **dict.fromkeys(("square", "power", "cosh", "tanh"), lambda a, *_: 1.0 * (a < 0)),
 }
-# The others turn at the centre or the edge of a smooth pulse. These count only in a level, since each stop is costly.
 PERIODIC = ("sin", "cos", "tan")
 
 
@@ -43,10 +42,14 @@ def time_pieces(body: Graph) -> Graph | None:
     """Return the graph of a vector that changes at each jump, kink or turn that the state has no part in."""
     nodes = body.nodes
     levels = set(ancestors(nodes, [i for i, node in enumerate(nodes) if _is_switch(node)]))
+    # Outside a level, a turn may be the centre or the edge of a smooth pulse. To stop in each period of a smooth
+    # forcing would more than double the time.
+    periodic: list[bool] = []
+    for node in nodes:
+        periodic.append(node.op in PERIODIC or any(periodic[operand] for operand in node.operands))
 
     def selects(index: int) -> bool:
-        op = nodes[index].op
-        return _is_switch(nodes[index]) or (op in TURNS and (op not in PERIODIC or index in levels))
+        return _is_switch(nodes[index]) or (nodes[index].op in TURNS and (index in levels or not periodic[index]))
 
     return _graph_of(body, selects, lambda switch: switch.arguments & (STATE | TIME) == TIME, ["piece"])
 
@@ -103,7 +106,7 @@ def _switches(body: Graph, found: list[Node], recording: Recording, inputs: list
 def _of_elementwise(node: Node, a: Any, b: Any = 0.0) -> tuple[Any, Any]:
     piece = piece_of(node.op, apply, *(a, b)[: len(node.operands)])
     quotient = node.op in ("floor_divide", "remainder", "fmod")
-    return piece, a / b if quotient else {"copysign": b, "heaviside": a}.get(node.op, a - b)
+    return piece, a / b if quotient else {"copysign": b, "heaviside": a, "power": a}.get(node.op, a - b)
 
 
 def _of_search(node: Node, *operands: Any) -> tuple[Any, Any]:
