@@ -137,7 +137,7 @@ def test_a_singular_matrix_is_called_so():
 def test_a_sparse_grid_warns_of_a_jump_that_it_never_met():
     with pytest.warns(gq.GraphUQWarning) as caught:
         gq.sparse_grid(gq.Model(lambda load: load > 1.5e5, {"load": LOAD}), rtol=0.01, budget=300)
-    assert any("load passes through greater" in str(warning.message) for warning in caught)
+    assert any("load passes through a comparison" in str(warning.message) for warning in caught)
 
 
 @pytest.mark.parametrize("seed", [1, 3, 4])

@@ -88,13 +88,11 @@ class Node(NamedTuple):
     @property
     def label(self) -> str:
         """What to call the operation in a message."""
-        return (
-            self.call.name
-            if self.call
-            else "a loop"
-            if self.op == "result"
-            else getattr(self.parameter, "label", self.op)
-        )
+        if self.op in ("less", "less_equal", "greater", "greater_equal", "equal", "not_equal"):
+            return "a comparison"
+        if self.op == "result":
+            return "a loop"
+        return self.call.name if self.call else getattr(self.parameter, "label", self.op)
 
 
 @dataclass(frozen=True, eq=False)

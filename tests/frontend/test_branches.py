@@ -243,7 +243,7 @@ def test_a_study_traces_a_branch_that_only_its_own_points_take(study):
     assert found.std > 5
 
 
-@pytest.mark.filterwarnings("ignore:x passes through less")
+@pytest.mark.filterwarnings("ignore:x passes through a comparison")
 def test_a_study_does_not_depend_on_those_before_it():
     model = gq.Model(rare, {"x": NORMAL, "y": UNIT})
     before = gq.nipc(model, 3)

@@ -110,7 +110,7 @@ def test_a_faint_effect_on_a_solver_or_none_within_bounds_draws_no_warning(metho
 
 
 def test_converge_does_not_converge_on_a_jump_that_it_has_not_met():
-    with pytest.warns(gq.GraphUQWarning, match=r"about 0.0007, x takes greater at test_honest_errors.py"):
+    with pytest.warns(gq.GraphUQWarning, match=r"about 0.0007, x takes a comparison at test_honest_errors.py"):
         study = vv.converge(gq.Model(lambda x: 1 + 0.01 * x + np.where(x > 3.2, 50, 0), {"x": N(0, 1)}))
     assert not study and "not converged" in str(study)
     assert holds(study.result, 1 + 50 * stats.norm.sf(3.2), 1.311, errors=1.5)

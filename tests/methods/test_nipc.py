@@ -175,7 +175,7 @@ class TestTolerance:
     @pytest.mark.parametrize("edge", [0.31, 0.505, 0.97])
     def test_a_jump_stops_it_short_with_a_warning(self, edge):
         model = model_of(lambda x, y: np.where(x > edge, 1.0, 0.0) + 0.1 * y + x, gq.Uniform(0, 1))
-        with pytest.warns(gq.GraphUQWarning, match="did not converge.*x passes through greater at test_nipc.py"):
+        with pytest.warns(gq.GraphUQWarning, match="did not converge.*x passes through a comparison at test_nipc.py"):
             result = gq.nipc(model, rtol=1e-6)
         assert not result.settings["converged"]
         assert abs(result.mean - (1 - edge + 0.55)) <= result.mean_error < 0.01

@@ -77,5 +77,5 @@ def test_a_discrete_input_with_more_values_than_points_is_not_called_exact():
 @pytest.mark.parametrize("rule", ["trapezoidal", "simpson"])
 def test_a_rare_branch_at_an_end_node_draws_a_warning(rule):
     model = gq.Model(lambda x: x + 1000 * (x > 0.999), {"x": gq.Uniform(0, 1)})
-    with pytest.warns(gq.GraphUQWarning, match="x passes through greater.*can jump"):
+    with pytest.warns(gq.GraphUQWarning, match="x passes through a comparison.*can jump"):
         assert vv.integrate(model, 17, rule=rule).mean > 20  # it is 1.5

@@ -30,7 +30,10 @@ NEW_BRANCH = Check(
     "The model takes a branch that it did not take when it was emulated{where}. Emulate it with these inputs.",
     EvaluationError,
 )
-CHANGED = "{} was fixed when the model was emulated. Change it first: emulate(model.with_inputs(...))."
+CHANGED = (
+    "{} was fixed when the model was emulated. Change it first: emulate(model.with_inputs(...)). Fixed floats stay "
+    "free, as for optimize, only if the model gives none of them to math, `if` or a call that is not traced."
+)
 
 
 class EmulatedFunction:

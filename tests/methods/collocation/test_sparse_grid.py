@@ -227,7 +227,7 @@ def test_a_misfit_is_judged_again_when_the_budget_ends():
         (gq.Model(lambda a, b: {"s": a + b, "p": a * b}, {"a": U, "b": U}), {"budget": 8}, ["uses a, b, but"]),
         (gq.Model(lambda x: x[0] + x[1] * x[2], {"x": [U] * 3}), {"level": 1}, [r"uses x\[1\], x\[2\], but"]),
         (black_box(lambda x: x.sum() + 5 * x.prod(), [U] * 3), {"budget": 25}, ["no room to check"]),
-        (gq.Model(lambda x: np.where(x > 0.3, 1, 0), {"x": U}), {}, ["most nodes", "x passes through greater"]),
+        (gq.Model(lambda x: np.where(x > 0.3, 1, 0), {"x": U}), {}, ["most nodes", "x passes through a comparison"]),
         (gq.Model(lambda x: np.where(x > 2.5, 1, 0), {"x": gq.Normal(0, 1)}), {}, ["did not converge", "not smooth"]),
         (black_box(lambda x: abs(x[0] - 0.3), [U]), {"budget": 100}, ["decay slowly"]),
         (gq.Model(lambda x: 1e9 + np.exp(x), {"x": U}), {"rtol": 1e-12}, ["rounding errors"]),
