@@ -56,10 +56,10 @@ def reliability(
     below, above  The model fails if its output is below the one, or above the other. If `above` is the smaller, it
                   fails between them. An array fails if any element does, and a dict gives thresholds by output.
     output        The output that they concern, if there are several.
-    cov           The coefficient of variation that is aimed at: the standard error over the probability.
+    cov           The coefficient of variation to aim for: the standard error over the probability.
     budget        The most runs of the model. By default 2,000 with a solver, and otherwise about 20 seconds' worth.
 
-    The other arguments are those of `monte_carlo`.
+    The execution options are those of `compile`.
     """
     cov, seed = tolerance("cov", cov, 1e-4), whole_number("seed", seed, 0)
     most = None if budget is None else whole_number("budget", budget, 1)
