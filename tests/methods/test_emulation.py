@@ -364,6 +364,20 @@ def test_a_fixed_input_may_change_unless_the_solver_saw_it():
             gq.nipc(emulated.with_inputs(n=n))
 
 
+def test_fixed_floats_stay_free_where_the_model_gives_them_to_math_or_if():
+    solver = gq.external(decay)
+
+    def function(a, angle, gain):
+        return solver(a) * math.sin(angle) * (gain if gain > 1 else 1)
+
+    emulated = gq.emulate(gq.Model(function, {"a": gq.Uniform(0, 3), "angle": 1.0, "gain": 2.0}))
+    best = gq.optimize(emulated, design={"angle": (0.5, 2.5)}, minimize=lambda r: -r.mean)
+    assert best.design["angle"] == pytest.approx(np.pi / 2, abs=1e-3)
+    assert best.mean == pytest.approx(2 * (1.15 - np.exp(-1)), rel=1e-4)
+    with pytest.raises(gq.EvaluationError, match="a branch that it did not take when it was emulated"):
+        gq.nipc(emulated.with_inputs(gain=0.5))
+
+
 def test_it_is_native_differentiable_and_can_be_pickled(emulated):
     evaluator = gq.compile(pickle.loads(pickle.dumps(emulated)), "native")
     assert evaluator(a=2, b=1.5, c=0, d=0) == pytest.approx(decay(3), rel=1e-5)

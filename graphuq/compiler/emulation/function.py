@@ -32,7 +32,7 @@ NEW_BRANCH = Check(
 )
 CHANGED = (
     "{} was fixed when the model was emulated. Change it first: emulate(model.with_inputs(...)). Fixed floats stay "
-    "free, as for optimize, only if the model gives none of them to math, `if` or a call that is not traced."
+    "free, as for optimize, unless one of them goes to a call that can be traced only with a plain number."
 )
 
 

@@ -117,14 +117,14 @@ class Trials:
     def emulated(self, runs: float) -> "Trials | None":
         """Return the trials of the model with emulators for its solvers, if those pay and meet the tolerance."""
         from graphuq.compiler.emulation.savings import savings
-        from graphuq.methods.emulation import emulate
+        from graphuq.methods.emulation.study import emulated_model
 
         rtol = max(self.rtol * EMULATOR_SHARE, SMALLEST_EMULATOR_RTOL)
         if not (expected := savings(self.model, rtol)).pays or expected.runs > runs:
             return None
-        options = {name: value for name, value in vars(self.options).items() if name != "backend"}
+        options = replace(self.options, backend="auto")
         with withheld():
-            model = emulate(self.model, rtol=rtol, budget=int(min(runs, 2 * expected.runs)), **options)
+            model = emulated_model(self.model, rtol, int(min(runs, 2 * expected.runs)), options)
         self.solver_runs.update(model.emulation.runs)
         self.reused.update(model.emulation._reused)
         if not model.emulation.converged:

@@ -1,20 +1,21 @@
 """`emulate`: starts an emulator for each stage that allows one, and refines those that matter to the outputs."""
 
 import math
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from graphuq.checks import DEFAULT_RTOL, tolerance, whole_number
-from graphuq.compiler import Engine, ExecutionOptions, StorePath, following_branches
+from graphuq.compiler import Engine, ExecutionOptions, StorePath, calls_of, following_branches
 from graphuq.compiler.emulation.effects import effects_of
 from graphuq.compiler.emulation.function import EmulatedFunction
 from graphuq.compiler.emulation.savings import BEHIND_SOLVER, UNREACHED, too_wide
 from graphuq.compiler.emulation.stages import LARGEST_RANKED, CostlyStage, Stages
-from graphuq.diagnostics import Code, Diagnostic
+from graphuq.diagnostics import Code, Diagnostic, withheld
 from graphuq.display import listing
-from graphuq.errors import EvaluationError, InputError, PendingError, warn, with_remedy
-from graphuq.frontend.model import Model, program_of, space_of
+from graphuq.errors import EvaluationError, GraphUQError, InputError, PendingError, warn, with_remedy
+from graphuq.frontend.model import Model, fixed_floats, program_of, space_of, varying
 from graphuq.limits import limit
 from graphuq.methods.emulation.emulator import StageEmulator
 from graphuq.methods.emulation.report import EmulatedModel, Emulation, StageReport
@@ -48,7 +49,26 @@ def emulate(
     """
     rtol = tolerance("rtol", rtol, SMALLEST_RTOL)
     most = math.inf if budget is None else whole_number("budget", budget, 1)
-    with Engine(model, ExecutionOptions("auto", threads, executor, workers, store)).running(repeat=False) as engine:
+    options = ExecutionOptions("auto", threads, executor, workers, store)
+    return emulated_model(_with_free_floats(model), rtol, most, options)
+
+
+def _with_free_floats(model: Model) -> Model:
+    """An emulated model cannot be traced again, so its fixed floats stay inputs of the graph, if no solver is added."""
+    space, first = space_of(model), program_of(model)
+    if first.parameters or not (floats := fixed_floats(space)):
+        return model
+    variant = varying(model, {name: space.fixed[name] for name in floats})
+    with withheld(), suppress(GraphUQError):
+        before, after = ([call.name for call, _ in calls_of(program)] for program in (first, program_of(variant)))
+        if sorted(before) == sorted(after):
+            return variant
+    return model
+
+
+@following_branches
+def emulated_model(model: Model, rtol: float, most: float, options: ExecutionOptions) -> EmulatedModel:
+    with Engine(model, options).running(repeat=False) as engine:
         stages, exact = Stages(engine, rtol), dict[CostlyStage, str]()
         while inexact := (refiner := _Refiner(stages, rtol, most, exact)).refine():
             exact |= inexact
