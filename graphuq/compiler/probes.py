@@ -11,7 +11,8 @@ from graphuq.compiler.evaluation import Evaluation, scattered
 from graphuq.compiler.programs import cost_by_dependency
 from graphuq.compiler.session import ExecutionOptions, Session
 from graphuq.frontend.program import Output, Program
-from graphuq.ir.graph import Array, Graph, Node, has_solver
+from graphuq.ir.graph import Array, Graph, Node, ancestors, has_solver
+from graphuq.ir.rewrite import rewrite
 from graphuq.ir.rolling import LONG_GRAPH
 from graphuq.passes.cost import count_operations
 from graphuq.passes.emulators import values_only
@@ -44,6 +45,22 @@ class Probe:
             return count_operations(nodes, cheap).work + ARGUMENT_WORK * sum(nodes[i].size for i in read)
 
         return self.program.remember("cheap work", count)
+
+    def skipped_work(self, inputs: Sequence[Array]) -> float:
+        """Return the work of solvers that each of these points skips, since they are on branches that it does not take.
+
+        The costliest call counts even if no point reaches it.
+        """
+        nodes, conditions, works = self.graph.nodes, [], []
+        for index in (index for index in self.costly if nodes[index].solver):
+            masks = [nodes[i].operands[1] for i in nodes[index].operands if nodes[i].op == "assume"]
+            if masks and not nodes[masks[0]].shape and set(self.costly).isdisjoint(ancestors(nodes, masks[:1])):
+                conditions.append(masks[0])
+                works.append(count_operations(nodes, [index]).work)
+        if len(works) < 2:
+            return 0.0
+        taken = np.hstack(self.values(self._program(rewrite(self.graph, outputs=conditions)), inputs))
+        return sum(works) - max(float((taken * works).sum(axis=1).max()), *works)
 
     def hazards(self, positive: Sequence[bool]) -> list[Hazard]:
         """`positive` tells which of the program's variables are above zero."""

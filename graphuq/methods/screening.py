@@ -129,6 +129,10 @@ class Screening:
         rows = rows[np.cumsum(weights[rows]) >= NEGLIGIBLE / 2 * weights.sum()]
         return dict(zip(self.space.names, rows_of(inputs, rows), strict=True)) if len(rows) else {}
 
+    def skipped_work(self) -> float:
+        """Return the work of solvers on other branches, which even the costliest path skips."""
+        return self.probe.skipped_work(self._sample[0]) if len(self.probe.costly) > 1 and self._sample else 0.0
+
     def _on_traced_paths(self, values: Sequence[Array]) -> Any:
         statuses = zip(self.program.graph.outputs, values, strict=False)
         return np.all([status[:, 0] > 0 for node, status in statuses if node in self.program.guards], axis=0)

@@ -7,6 +7,8 @@ from reference_models import ISHIGAMI, ishigami
 
 import graphuq as gq
 from graphuq.cli import main
+from graphuq.compiler import ExecutionOptions
+from graphuq.methods.automatic.trials import Trials
 
 UNIT, NORMAL = gq.Uniform(0, 1), gq.Normal(0, 1)
 
@@ -147,3 +149,20 @@ def test_the_command(tmp_path, capsys):
     assert "study chose nipc" in capsys.readouterr().out
     assert main(["study", str(file), "--json"]) == 0
     assert "0.3333333" in json.dumps(json.loads(capsys.readouterr().out))
+
+
+@pytest.mark.filterwarnings("ignore::graphuq.GraphUQWarning")
+def test_a_solver_on_exclusive_branches_is_costed_once():
+    solver = gq.external(lambda v, k: math.floor(9 * v.sum()) + k, cost=0.1)
+
+    def one_of_eight(x, y):
+        k = next((k for k in range(7) if y < (k + 1) / 8), 7)
+        return solver(x, k)
+
+    def up_to_two(x, y):
+        return solver(x, 0) + solver(x, 1) if y > 0.5 else solver(x, 2)
+
+    result = gq.study(gq.Model(one_of_eight, {"x": [UNIT] * 12, "y": UNIT}), seconds=60)
+    assert 150 < sum(result.cost.external_calls.values()) <= 600
+    trials = Trials(gq.Model(up_to_two, {"x": [UNIT] * 2, "y": UNIT}), ExecutionOptions(), 1e-3, 0)
+    assert trials.run_seconds == pytest.approx(0.2, rel=1e-3)

@@ -107,7 +107,8 @@ class Trials:
             {v: node for v, node in rough_of(program, kind).items() if v not in listed} for kind in ("jump", "kink")
         )
         self.solvers = [call for call, _ in calls_of(program) if not call.settings.internal]
-        self.run_seconds = work_of(program) * SECONDS_PER_ADDITION / (options.workers or 1)
+        skipped = Screening(engine).skipped_work() if len(self.solvers) > 1 else 0.0
+        self.run_seconds = (work_of(program) - skipped) * SECONDS_PER_ADDITION / (options.workers or 1)
         values = len(space.names) + sum(output.size for output in program.outputs)
         self.sample_seconds = self.run_seconds + SECONDS_PER_VALUE * values + SECONDS_PER_CALL * len(self.solvers)
         self._collocating = {"rtol": rtol, "seed": seed, "nodes": "leja"}
