@@ -12,7 +12,6 @@ import pytest
 import graphuq as gq
 from graphuq import vv
 from graphuq.cli import arguments, main, methods
-from graphuq.cli.arguments import parser
 from graphuq.tables import write_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::graphuq.GraphUQWarning")
@@ -143,4 +142,4 @@ def test_help_has_examples_that_parse(name, command):
 @pytest.mark.parametrize("threshold", ["-1e-3", "-.5", "-2E3"])
 def test_a_negative_value_is_not_taken_for_an_option(threshold):
     joined, apart = (["reliability", "m.py", *words] for words in ([f"--below={threshold}"], ["--below", threshold]))
-    assert parser().parse_args(apart).below == parser().parse_args(joined).below
+    assert arguments.parser().parse_args(apart).below == arguments.parser().parse_args(joined).below
