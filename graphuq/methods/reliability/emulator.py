@@ -10,7 +10,9 @@ from graphuq.methods.reliability.limit_state import LimitState
 from graphuq.probability import Normal
 
 WIDTH = 3.0  # the standard deviation under which the polynomials are orthonormal, so that they serve far tails
-MOST_DEGREE, LEAST_DEGREE, DEGREES = 30, 8, 60  # the inputs share these degrees
+# Each input's degree is DEGREES over the square of their number. Degree n resolves waves up to a frequency of
+# sqrt(n) / WIDTH in a normal score, and with few inputs there are runs enough to see one of 3.
+MOST_DEGREE, LEAST_DEGREE, DEGREES = 100, 8, 400
 MOST_MODES = 8  # that get a process each; more are reduced to their least margin on each side
 TUNING_RUNS, RETUNE = 200, 1.3  # the most runs that the parameters are fitted to, and the growth that refits them
 NOISE_GROWTH = 30  # the nugget grows by this times the squared margin over its median, since far values matter little
@@ -127,7 +129,7 @@ class Emulator:
 
     def __init__(self, state: LimitState) -> None:
         self.state, self.discrete, event = state, state.discrete, state.event
-        self._degree = int(np.clip(DEGREES // state.dimension, LEAST_DEGREE, MOST_DEGREE))
+        self._degree = int(np.clip(DEGREES // state.dimension**2, LEAST_DEGREE, MOST_DEGREE))
         places, one_sided = np.arange(len(event.components)), event.lower == -np.inf
         sides = [group for group in (places[one_sided], places[~one_sided]) if len(group)]
         self.groups = list(places[:, None]) if len(places) <= MOST_MODES else sides

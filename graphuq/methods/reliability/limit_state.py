@@ -12,6 +12,7 @@ from graphuq.compiler import Engine, calls_of, component_slices, output_masks
 from graphuq.errors import EvaluationError, InputError
 from graphuq.frontend.program import Output
 from graphuq.ir.graph import Array, bits, union
+from graphuq.probability import Discrete
 from graphuq.probability.distribution import Distribution, elementwise, special
 from graphuq.probability.space import suggestion
 from graphuq.results.summary import component_labels
@@ -20,6 +21,7 @@ from graphuq.results.tails import threshold
 Margin = Callable[[Array], Array]  # of points by row: negative where they fail, and NaN where the model is undefined
 
 BLOCK_VALUES = 1 << 20  # inputs and outputs that are held at once
+RARE = 0.01  # of the likelier values on each side; one as rare as this gets about ten of the first 2,000 samples
 
 
 class Event:
@@ -96,6 +98,12 @@ class LimitState:
         needed = union([*(masks[place] for place in event.places), *masks[len(event.outputs) :]])
         self.variables = [v for v in bits(needed) if v < len(laws)] or [0]
         self.dimension, self.laws = len(self.variables), [laws[v] for v in self.variables]
+        self._ranked: dict[int, Array] = {}  # by variable: the values, where its law here is that of their ranks
+        for coordinate, law in enumerate(self.laws):
+            if isinstance(law, Discrete) and _has_rare_inner_value(law):
+                order = np.argsort(-law.probabilities, kind="stable")
+                self._ranked[self.variables[coordinate]] = law.values[order]
+                self.laws[coordinate] = Discrete(np.arange(len(order)), law.probabilities[order])
         self.discrete = np.array([law._discrete for law in self.laws])
         self._medians = [law.from_normal(0.0) for law in laws]
         self._width = sum(output.size for output in event.outputs)
@@ -120,6 +128,8 @@ class LimitState:
             columns[:] = np.array(self._medians)[:, None]
         for law, coordinates in self._by_law.items():
             columns[[self.variables[c] for c in coordinates]] = law.from_normal(points.T[coordinates])
+        for variable, values in self._ranked.items():
+            columns[variable] = values[columns[variable].astype(int)]
         return columns
 
     def inputs(self, points: Array) -> list[Array]:
@@ -202,6 +212,13 @@ class LimitState:
             ".truncated(lower, upper)."
         )
         return EvaluationError(message, count, inputs)
+
+
+def _has_rare_inner_value(law: Discrete) -> bool:
+    """Such a value is a thin slice of normal scores, which no search would find. Ranked last, it is a tail."""
+    chances = law.probabilities
+    before, after = np.maximum.accumulate(chances), np.maximum.accumulate(chances[::-1])[::-1]
+    return bool(np.any(chances < RARE * np.minimum(before, after)))
 
 
 def _nearest_score(law: Distribution, values: Array) -> Array:

@@ -268,3 +268,16 @@ def test_the_command_and_a_new_process_give_the_same_number(capsys, monkeypatch)
     assert json.loads(capsys.readouterr().out)["failure_probability"] == rod().failure_probability
     printed = subprocess.run([sys.executable, "-W", "error", example], capture_output=True, check=True).stdout
     assert f"{rod().cost.points:,} runs".encode() in printed
+
+
+def test_a_rare_discrete_value_between_likely_ones_is_found():
+    inputs = {"mode": gq.Discrete({1: 0.5, 2: 1e-6, 3: 0.5 - 1e-6}), "x": N}
+    result = gq.reliability(gq.Model(lambda mode, x: x + 5 * (mode == 2), inputs), above=6)
+    assert_near(result, sf(6) + 1e-6 * sf(1))
+    assert result.design_points[0]["inputs"]["mode"] == 2
+
+
+def test_a_solver_with_a_step_in_its_margin_is_learnt_in_few_runs():
+    result = gq.reliability(solver_model(lambda a, b: 4 - a + math.tanh(2 * b), {"a": N, "b": N}), below=0)
+    assert_near(result, stats.norm.expect(lambda b: sf(4 + math.tanh(2 * b))))
+    assert result.cost.points < 200
