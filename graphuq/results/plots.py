@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
@@ -20,6 +21,7 @@ from graphuq.results.designs import plot_optimization
 from graphuq.results.expansion import UNSEEN_SHARE
 from graphuq.results.main_effects import main_effect
 from graphuq.results.tail_queries import TailQueries, spaced_components
+from graphuq.results.tail_samples import sampled_main_effect
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -131,9 +133,14 @@ def plot_main_effects(
     The default `inputs` are the six with the largest first-order indices.
     """
     position, flat, name = chosen_component(result._outputs, output, component)
-    space, expansion = result._space, result._expansions[position]
+    space, statistics = result._space, result._statistics[position]
+    if result._kept and result._model:
+        effect = partial(sampled_main_effect, result._model, space, position)
+    else:
+        effect = partial(main_effect, result._expansions[position], space)
     if inputs is None:
-        shares = [(expansion.closed(unit)[flat], unit) for unit in space.units.values()]
+        units = list(space.units.values())
+        shares = zip(statistics.indices("sobol_first", units)[0][:, flat], units, strict=True)
         ranked = sorted((pair for pair in shares if pair[0] > UNSEEN_SHARE), key=lambda pair: -round(pair[0], 9))
         if not (variables := [variable for _, unit in ranked for variable in unit][:MOST_CURVES]):
             raise NotComputedError(f"No input has a main effect on {name}, so there is none to draw.")
@@ -146,10 +153,10 @@ def plot_main_effects(
     for variable in variables:
         law = space.variables[space.names[variable]]
         values = law.ppf(percentiles / 100)
-        curve = main_effect(expansion, space, variable, values)[:, flat]
+        curve = effect(variable, values)[:, flat]
         style = "." if law.germ.discrete else "-"
         lines += ax.plot(percentiles if len(variables) > 1 else values, curve, style)
-    ax.axhline(expansion.mean[flat], color=GREY, linestyle="--", linewidth=1)
+    ax.axhline(statistics.mean[flat], color=GREY, linestyle="--", linewidth=1)
     if len(variables) > 1:
         ax.legend(lines, [label(space.names[v], 24) for v in variables], frameon=False, fontsize="small", ncols=2)
     caption = "percentile of the input" if len(variables) > 1 else space.names[variables[0]]

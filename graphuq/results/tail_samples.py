@@ -23,6 +23,7 @@ from graphuq.results.tails import REPLICATES, Sample
 SAMPLES = 2**17
 BLOCK_POINTS, BLOCK_VALUES = 2**14, 2**22  # points whose columns stay in the cache; values of inputs and outputs
 SOBOL_BITS = 30
+CONDITIONAL_SAMPLES = 256  # for each point of a main effect's curve; six curves take about as many as the tails
 POOR = 0.3  # an estimated error, as a share of the std, that draws a warning; the estimate is about threefold high
 
 Components = Array | slice  # of one output
@@ -104,6 +105,29 @@ def trace_default_paths(model: Snapshot, space: Space) -> None:
     if model.branches:
         for rows, shares in _blocks(range(len(space.names)), 1, SAMPLES, 0):
             model.trace_paths(space, _inputs(space, shares), rows.stop - rows.start, SAMPLES)
+
+
+def sampled_main_effect(model: Snapshot, space: Space, output: int, variable: int, values: Array) -> Array:
+    """Return the mean of an output, by value and component, over one sample of the other inputs.
+
+    A correlated input's normal score is l·u for a unit vector l, so the independent normals u move along l.
+    """
+    shares = (next(_pieces(len(space.names), CONDITIONAL_SAMPLES, CONDITIONAL_SAMPLES, 0)) + 0.5) * 2.0**-SOBOL_BITS
+    sample = np.array([_quantiles(law, row) for law, row in zip(space.independent, shares, strict=True)])
+    direction, name, targets = np.eye(1, len(sample), variable)[0], space.names[variable], values
+    for members, factor in space.clusters:
+        if variable in members:
+            direction[members], targets = factor[members.index(variable)], space.variables[name].to_normal(values)
+    others, means = sample - np.outer(direction, direction @ sample), []
+    width = len(sample) + sum(model.data.graph.nodes[node].size for node in model.data.graph.outputs)
+    step = max(BLOCK_VALUES // (CONDITIONAL_SAMPLES * width), 1)
+    for part in np.split(targets, range(step, len(values), step)):
+        columns = (others[:, None] + np.outer(direction, part)[..., None]).reshape(len(sample), -1)
+        inputs = dict(zip(space.names, space.from_independent(list(columns)), strict=True))
+        found = model.evaluate(space, inputs, columns.shape[1], SAMPLES)
+        known = np.where((found.failed | found.untraced)[:, None], np.nan, found.outputs[output])
+        means.append(known.reshape(len(part), CONDITIONAL_SAMPLES, -1).mean(axis=1))
+    return np.concatenate(means)
 
 
 class TailSampler:

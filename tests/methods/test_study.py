@@ -166,3 +166,20 @@ def test_a_solver_on_exclusive_branches_is_costed_once():
     assert 150 < sum(result.cost.external_calls.values()) <= 600
     trials = Trials(gq.Model(up_to_two, {"x": [UNIT] * 2, "y": UNIT}), ExecutionOptions(), 1e-3, 0)
     assert trials.run_seconds == pytest.approx(0.2, rel=1e-3)
+
+
+def test_main_effects_are_drawn_where_it_samples(tmp_path):
+    def function(a, b, c):
+        return (1.0 if a > 0.5 else 0.0) + np.floor(2 * c) / 4 + b
+
+    result = gq.study(
+        gq.Model(function, {"a": NORMAL, "b": NORMAL, "c": UNIT}, correlation={("a", "b"): 0.6}), rtol=0.01
+    )
+    assert result.method == "monte_carlo"
+    assert [text.get_text() for text in result.plot_main_effects().get_legend().get_texts()] == ["a", "b", "c"]
+    result.save(tmp_path / "result.npz")
+    for found in (result, gq.load(tmp_path / "result.npz")):
+        a, mean = found.plot_main_effects(inputs="a").lines[0].get_data()
+        np.testing.assert_allclose(mean, (a > 0.5) + 0.125 + 0.6 * a, atol=0.01)
+        c, mean = found.plot_main_effects(inputs="c").lines[0].get_data()
+        np.testing.assert_allclose(mean, 0.30854 + np.floor(2 * c) / 4, atol=0.01)

@@ -193,5 +193,5 @@ def _finished(trials: Trials, chosen: Trial, reason: str, settings: dict[str, An
         [choice, *result._headline],
         result._details | {"choice": choice},
         error_kind=result._error_kind,
-        model=result._model,
+        model=trials.cheap_model() if result._kept else result._model,
     )

@@ -20,6 +20,7 @@ from graphuq.compiler import (
     used_variables,
     work_of,
 )
+from graphuq.compiler.snapshot import Snapshot
 from graphuq.compiler.strategy import choose
 from graphuq.diagnostics import Code, Diagnostic, withheld
 from graphuq.errors import EvaluationError, LimitError
@@ -31,6 +32,7 @@ from graphuq.methods.screening import Screening
 from graphuq.results.diagnostics import ErrorKind
 from graphuq.results.result import Result
 from graphuq.results.statistics import SampledStatistics, error_scales
+from graphuq.results.tail_samples import SAMPLES
 
 # Seconds beside the model's own, from benchmarks/sampling.py and collocation.py.
 SECONDS_PER_VALUE = 2e-8  # to draw an input or to sum an output
@@ -98,6 +100,7 @@ class Trials:
         self.model, self.rtol, self.seed, self.options = model, rtol, seed, options
         with Engine(model, options, independent=True).running(repeat=False) as engine:
             engine.measure_solvers()
+        self.engine = engine
         self.program, self.space = program, space = engine.program, engine.space
         self.solver_runs, self.reused = engine.calls.counts + engine.calls.reused, engine.calls.reused.copy()
         self.inputs = len(used_variables(program))
@@ -133,6 +136,10 @@ class Trials:
         trials = Trials(model, self.options, self.rtol, self.seed)
         trials.solver_runs, trials.reused, trials.issued = self.solver_runs, self.reused, self.issued
         return trials
+
+    def cheap_model(self) -> Snapshot | None:
+        """Return the model for a sampled result to keep, if it is cheap. Its main effects are drawn from that."""
+        return Snapshot.of(self.engine, SAMPLES)
 
     def _trial(self, method: Any, first: Any, **arguments: Any) -> Trial:
         with withheld():
