@@ -94,10 +94,11 @@ class Paths:
         """Return a whole number's value, with a path for each that it takes. None if they are too many, or unknown."""
         if (values := self.samples.everywhere(node)) is None:
             return None
-        distinct = np.unique(values[self.path.points])
+        distinct, counts = np.unique(values[self.path.points], return_counts=True)
         if len(distinct) > MOST_VALUES or not np.all(distinct % 1 == 0):
             return None
-        for value in distinct.tolist():
+        # The first path passes the rare values by, and so ends at the commonest, as the estimate of paths assumes.
+        for value in distinct[np.argsort(counts, kind="stable")].tolist():
             if self.decide(self.builder.elementwise("equal", (node, self.builder.constant(value)))):
                 return value
         return None

@@ -385,3 +385,13 @@ def test_a_pass_that_is_discarded_draws_no_warning_from_scipy():
         return spsolve(sparse.csr_matrix(matrix), np.ones(2))
 
     assert gq.compile(model_of(function, strict=True))(a=2.0).tolist() == [0.5, 0.5]
+
+
+def test_a_count_with_rare_values_is_traced():
+    @gq.model(count=gq.Discrete(range(7), [0.3, 0.25, 0.2, 0.11, 0.06, 0.05, 0.03]), x=gq.Uniform(0, 1))
+    def total(count, x):
+        return sum(x + i for i in range(int(count)))
+
+    with gq.limits(paths=10):
+        found = gq.compile(total)(count=np.arange(7.0), x=np.full(7, 0.5))
+    assert found.tolist() == [n * n / 2 for n in range(7)]
