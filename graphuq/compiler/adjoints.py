@@ -23,6 +23,7 @@ from graphuq.passes.smoothness import rough_inputs
 from graphuq.quadrature.rule import Axis
 
 HELD_VALUES = 1 << 20  # a stage with more is visited window by window
+CHECKED_NODES = 30_000  # of a graph, times its comparisons that are checked for a jump: about a second
 
 Axes = tuple[int, ...]
 Region = dict[int, slice]  # by axis
@@ -50,21 +51,29 @@ def moved_while(traced: Program, names: Sequence[str]) -> Node | None:
     return next((node for node in reached if node.op == "while"), None)
 
 
-def moving_jumps(traced: Program, names: Sequence[str]) -> dict[str, Node]:
-    """Return the fixed inputs that can move a jump across the values of an uncertain one, and that jump."""
+def moving_jumps(traced: Program, names: Sequence[str], is_continuous: Callable[[Graph, int], bool]) -> dict[str, Node]:
+    """Return the fixed inputs that can move a jump across the values of an uncertain one, and that jump.
 
-    def find() -> dict[str, Node]:
+    `is_continuous` takes a graph and the place of such an operation, and tells whether the outputs do not jump there.
+    """
+
+    def prepare() -> tuple[Graph, list[int], set[int]]:
         count = len(traced.variables)
         given = [1] * count + [2 << names.index(name) if name in names else 0 for name in traced.parameters]
         graph, masks = dependencies(values_only(traced.graph), given)
-        both = [mask >> 1 if mask & 1 else 0 for mask in masks]
         # The first test of a `while` is no jump by itself. Without a solver, such a loop has a check of its own.
         tests = {node.operands[0] for node in graph.nodes if node.op == "while"} if not calls_of(traced) else ()
         idle = set(ancestors(graph.nodes, tests, lambda index: graph.nodes[index].op.startswith("logical")))
-        found = rough_inputs(graph, both, graph.outputs[: len(traced.outputs)], "jump", idle)
-        return {names[place]: node for place, node in found.items()}
+        return graph, [mask >> 1 if mask & 1 else 0 for mask in masks], idle
 
-    return traced.remember(("moving jumps", tuple(names)), find)
+    graph, both, idle = traced.remember(("moving jumps", tuple(names)), prepare)
+    checks = CHECKED_NODES // len(graph.nodes)
+    while (found := rough_inputs(graph, both, graph.outputs[: len(traced.outputs)], "jump", idle)) and checks > 0:
+        places = [index for index, node in enumerate(graph.nodes) if any(node is jump for jump in found.values())]
+        if not (continuous := {index for index in places if is_continuous(graph, index)}):
+            break
+        idle, checks = idle | continuous, checks - len(places)
+    return {names[place]: node for place, node in found.items()}
 
 
 class _Plan:

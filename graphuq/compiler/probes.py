@@ -8,7 +8,7 @@ import numpy as np
 from graphuq.backends.arena import Arena
 from graphuq.compiler.engine import Engine
 from graphuq.compiler.evaluation import Evaluation, scattered
-from graphuq.compiler.programs import cost_by_dependency
+from graphuq.compiler.programs import cost_by_dependency, lowered
 from graphuq.compiler.session import ExecutionOptions, Session
 from graphuq.frontend.program import Output, Program
 from graphuq.ir.graph import Array, Graph, Node, ancestors, has_solver
@@ -16,7 +16,7 @@ from graphuq.ir.rewrite import rewrite
 from graphuq.ir.rolling import LONG_GRAPH
 from graphuq.passes.cost import count_operations
 from graphuq.passes.emulators import values_only
-from graphuq.passes.hazards import Hazard, cheap_part, costly_nodes, find_hazards, watching
+from graphuq.passes.hazards import Hazard, cheap_part, costly_nodes, either_side, find_hazards, watching
 from graphuq.passes.roots import lower_roots, with_tighter_odes
 
 MOST_NODE_WORK = 4e5  # additions at one point: a costlier node would leave a check fewer than 512 points
@@ -80,6 +80,11 @@ class Probe:
         if not (self.costly or pieces):
             return self._whole()
         return self._program(cheap_part(self.graph, self._arguments, self.costly, self._stand_in, pieces or {}))
+
+    def either_side(self, graph: Graph, place: int) -> Program | None:
+        """Return the program of the outputs on each side of a comparison, in a graph that is laid out like its own."""
+        sides = either_side(graph, self._arguments, place, graph.outputs[: len(self.program.outputs)])
+        return sides and lowered(self._program(sides))
 
     def with_tighter_odes(self) -> tuple[Program, Program] | None:
         """Return the whole program, and the same with tighter tolerances; None if it has no ODE, or has a solver."""

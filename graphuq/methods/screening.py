@@ -13,7 +13,7 @@ import numpy as np
 from graphuq.compiler import Engine, Hazard, HazardKind, Probe, rough_of, used_variables
 from graphuq.diagnostics import Code, Diagnostic
 from graphuq.frontend.program import Program
-from graphuq.ir.graph import Array, Node, bits, mask_of, union
+from graphuq.ir.graph import Array, Graph, Node, bits, mask_of, union
 from graphuq.methods.check_points import NEGLIGIBLE, REACH, CheckPoints, check_points, moments, probability, rows_of
 from graphuq.probability import Discrete, Empirical, LogNormal
 from graphuq.probability.distribution import Distribution
@@ -28,6 +28,7 @@ MOST_POLES, BISECTIONS, SEGMENTS = 8, 32, 8
 DISTANCES = np.array([1e-2, 1e-4, 1e-6])  # from a zero, along a segment; nearer ones would show rounding errors
 GROWTH = 9  # from one distance to the next. With 10, as 1/√x has, the variance is just infinite.
 NEAR_ZERO = 1e-4  # of a denominator's usual size
+SMALLEST_JUMP = 1e-11  # of an output's size: a thousand times the step to either side of a threshold
 
 Nodes = Callable[[list[int]], Sequence[Array] | None]  # the points of a study, of which these variables matter
 
@@ -132,6 +133,19 @@ class Screening:
     def skipped_work(self) -> float:
         """Return the work of solvers on other branches, which even the costliest path skips."""
         return self.probe.skipped_work(self._sample[0]) if len(self.probe.costly) > 1 and self._sample else 0.0
+
+    def is_continuous(self, graph: Graph, place: int) -> bool:
+        """Tell whether the outputs are known to agree on the two sides of a comparison, at all the points."""
+        if self.probe.costly or not self._sample or not (program := self.probe.either_side(graph, place)):
+            return False
+        inputs, weights = self._sample
+        below, above = np.split(np.hstack(self.probe.values(program, inputs)), 2, axis=1)
+        usual = np.hstack(self.probe.values(self.probe.cheap_part(), inputs))[:, : below.shape[1]]
+        allowed = SMALLEST_JUMP * np.average(np.where(np.isfinite(usual), abs(usual), 0.0), axis=0, weights=weights)
+        undefined = np.isnan(below) & np.isnan(above)
+        with np.errstate(all="ignore"):
+            agree = abs(above - below) <= allowed + SMALLEST_JUMP * np.minimum(abs(below), abs(above))
+        return bool(np.all(agree | undefined) and undefined.mean(axis=0).max() < 0.5)
 
     def _on_traced_paths(self, values: Sequence[Array]) -> Any:
         statuses = zip(self.program.graph.outputs, values, strict=False)

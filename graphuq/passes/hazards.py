@@ -16,6 +16,8 @@ from graphuq.ir.rewrite import inline
 from graphuq.passes.cost import count_operations
 
 LONG_WHILE = 1000  # steps. A point far in a tail may never end a loop, and would take them all.
+INEQUALITIES = ("less", "less_equal", "greater", "greater_equal")
+SIDE_STEP, SMALLEST_SIDE_STEP = 1e-14, 1e-100  # some tens of roundings; and from a threshold of 0
 
 # For an operation with a restricted domain, a value that is negative outside it
 DOMAINS: dict[str, Formula] = {
@@ -130,6 +132,22 @@ def watching(graph: Graph, arguments: int, hazards: Sequence[Hazard]) -> Graph:
     inputs, wanted = [builder.input() for _ in range(arguments)], [o for hazard in hazards for o in hazard.operands]
     copies = dict(zip(wanted, inline(builder, graph, inputs, outputs=wanted), strict=True))
     return builder.extract(inputs, [h.formula(_adder(builder), *map(copies.get, h.operands)) for h in hazards])
+
+
+def either_side(graph: Graph, arguments: int, place: int, outputs: Sequence[int]) -> Graph | None:
+    """Return the graph of some outputs just below a comparison's threshold, and then just above it.
+
+    The later operand is replaced by the other, moved a little. That needs an inequality of two numbers.
+    """
+    node, builder = graph.nodes[place], Builder()
+    if node.op not in INEQUALITIES or node.shape or any(graph.nodes[i].boolean for i in node.operands):
+        return None
+    kept, replaced = sorted(node.operands, key=lambda index: (graph.nodes[index].op != "constant", index))
+    add, inputs = _adder(builder), [builder.input() for _ in range(arguments)]
+    (threshold,) = inline(builder, graph, inputs, outputs=[kept])
+    step = add("add", add("multiply", add("absolute", threshold), SIDE_STEP), SMALLEST_SIDE_STEP)
+    sides = ({kept: threshold, replaced: add(op, threshold, step)} for op in ("subtract", "add"))
+    return builder.extract(inputs, [o for s in sides for o in inline(builder, graph, inputs, outputs=outputs, given=s)])
 
 
 def cheap_part(

@@ -1,6 +1,7 @@
 """The gradients of `nipc`'s mean and std, against closed forms and differences of whole studies."""
 
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -165,6 +166,24 @@ def test_warnings_about_what_a_gradient_cannot_see():
     with pytest.warns(gq.GraphUQWarning, match="gradient by p is NaN or infinite"):
         study(lambda a, p: a * np.sqrt(p) + a)
     assert study(lambda a, p: np.maximum(a, p - 1) + np.where(p > 1, 0, p)).mean_gradient == pytest.approx({"p": 1})
+
+
+@pytest.mark.parametrize(
+    ("function", "jumps"),
+    [
+        (lambda a, b, p: b * (a - p) if a > p else 0.0, False),
+        (lambda a, b, p: (a * p if a * p < 0.2 else 0.2) + (0.0 if b - p < 0 else (b - p) ** 2), False),
+        (lambda a, b, p: b * (a - p) + 1e-6 if a > p else 0.0, True),
+        (lambda a, b, p: (a - p if a > p else 0.0) + (b > p), True),
+        (lambda a, b, p: a + ((a > p) & (b > 0.99)), True),
+        (lambda a, b, p: a + ((a > p) & (2 * a > 2 * p)), True),
+        (lambda a, b, p: np.where(a > p, a, 0.5), True),
+    ],
+)
+def test_a_moving_comparison_draws_a_warning_only_if_the_output_jumps(function, jumps):
+    with warnings.catch_warnings(action="ignore"):
+        result = gq.nipc(gq.Model(function, {"a": gq.Uniform(0, 1), "b": gq.Uniform(0, 1), "p": 0.5}), 4, gradient="p")
+    assert any("p can move" in warning for warning in result.warnings) == jumps
 
 
 @pytest.mark.parametrize(

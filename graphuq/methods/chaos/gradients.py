@@ -20,6 +20,7 @@ from graphuq.methods.chaos.study import Integrator, Study
 from graphuq.methods.chaos.term_gradients import pull_back
 from graphuq.methods.chaos.terms import NotFactorisableError
 from graphuq.methods.diagnostics import where
+from graphuq.methods.screening import Screening
 from graphuq.probability.space import Space, suggestion
 from graphuq.quadrature.rule import parts_of
 from graphuq.solvers.layout import element_labels
@@ -111,7 +112,7 @@ def gradient_fields(outputs: Sequence[Output], values: Mapping[str, Array], slop
 
 def diagnose_gradients(engine: Engine, labels: Sequence[str], slopes: Sequence[Array]) -> list[Diagnostic]:
     found = []
-    if jumps := moving_jumps(engine.traced, labels):
+    if jumps := moving_jumps(engine.traced, labels, Screening(engine).is_continuous):
         message = (
             f"{listing(list(jumps))} can move {where(next(iter(jumps.values())))} across the uncertain inputs. If the "
             "output jumps there, the gradients lack the effect of moving the jump. Smooth it, as with np.tanh; a "
