@@ -10,6 +10,7 @@ from scipy import stats
 from support import anova, legendre, line_of, model_of
 
 import graphuq as gq
+from graphuq.methods.chaos import folding
 
 
 @functools.cache
@@ -234,3 +235,11 @@ class TestTolerance:
     def test_a_fixed_level_has_no_error_estimate(self):
         with pytest.raises(gq.NotComputedError, match="rtol"):
             _ = gq.nipc(reference("ishigami"), 3).mean_error
+
+
+def test_a_streamed_grid_warns_of_what_its_total_indices_lack(monkeypatch):
+    monkeypatch.setattr(folding, "LARGEST_TENSOR", 200)  # room for every polynomial, but not for the remainder
+    model = model_of(lambda a, b, c, d: abs(np.sin(9 * a * b * c)) * (d - 0.5), gq.Uniform(0, 1))
+    result = gq.nipc(model, 5, structure=[["a", "b", "c"], ["d"]], factorize=False)
+    with pytest.warns(gq.GraphUQWarning, match="leaves out .* so its Sobol indices"):
+        assert 0.01 < 1 - result.sobol_total["d"] <= result.unexplained_variance + 1e-12  # the true index is 1
