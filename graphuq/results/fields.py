@@ -123,8 +123,8 @@ class ResultFields:
         if surrogates := [found for found in self._statistics if isinstance(found, Statistics)]:
             return surrogates
         raise NotComputedError(
-            f"This needs an expansion, which {self.method} does not build. Use sparse_grid(model, budget=...), which "
-            "builds one within a budget of runs; or nipc, or fit_pce."
+            f"This needs an expansion, which {self.method} does not build. Use nipc or fit_pce; or sparse_grid(model, "
+            "budget=...), which builds one within a budget of runs."
         )
 
     @property
