@@ -16,6 +16,7 @@ from graphuq.spelling import spelled
 REPLICATES = 16
 FEWEST_IN_TAIL, UNRELIABLE_TAIL = 50, 20  # points: enough for a good estimate, and too few for its error to hold
 RULE_OF_THREE = 3  # with no event in n trials, its probability is below 3/n with 95% confidence
+LARGEST_EXPONENT = 400  # of 2: sums of the squares of such values are far from overflowing
 
 
 class Estimate(float):
@@ -114,6 +115,12 @@ class Sample:
         lower, upper = self.values - self.misfit, self.values + self.misfit
         return Sample(lower, self.starts, self.weights), Sample(upper, self.starts, self.weights)
 
+    @cached_property
+    def scales(self) -> Array | None:
+        """By component, a power of two that brings the values below 2 ** LARGEST_EXPONENT; None if all are."""
+        exponents = np.frexp(np.maximum(self.values.max(axis=0), -self.values.min(axis=0)))[1] - LARGEST_EXPONENT
+        return np.ldexp(1.0, np.maximum(exponents, 0)) if (exponents > 0).any() else None
+
     @property
     def count(self) -> int:
         return len(self.values) if self.weights is None else round(self.weights.sum())
@@ -207,7 +214,20 @@ def _with_misfit(statistic: Statistic) -> Statistic:
     return widened
 
 
+def _without_overflow(statistic: Statistic) -> Statistic:
+    """Scale huge values down by a power of two, for a statistic that scales with them. Its error takes squares."""
+
+    def scaled(sample: Sample, given: Array) -> tuple[Array, Array]:
+        if (scales := sample.scales) is None:
+            return statistic(sample, given)
+        value, error = statistic(replace(sample, values=sample.values / scales), given)
+        return value * scales, error * scales
+
+    return scaled
+
+
 @_with_misfit
+@_without_overflow
 def quantile(sample: Sample, p: Array) -> tuple[Array, Array]:
     """The error of the probability below a quantile is carried through the sample's own quantile function."""
 
@@ -235,6 +255,7 @@ def probability(sample: Sample, above: Array, below: Array) -> tuple[Array, Arra
 
 
 @_with_misfit
+@_without_overflow
 def cvar(sample: Sample, p: Array) -> tuple[Array, Array]:
     """The mean beyond the quantile, in Rockafellar and Uryasev's form, which is right at an atom too."""
 

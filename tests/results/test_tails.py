@@ -250,3 +250,16 @@ def test_only_a_method_that_takes_an_rtol_is_advised_to():
         gq.monte_carlo(model, 100).to_pandas("history")
     with pytest.raises(gq.NotComputedError, match="Give it an rtol"):
         gq.nipc(model, 3).plot_convergence()
+
+
+def test_sampled_tails_near_the_largest_float():
+    def study(function):
+        return gq.monte_carlo(gq.Model(function, {"x": gq.Uniform(-1, 1)}), 4096, sampling="sobol")
+
+    for centre, width in ((1.2e308, 5e307), (0, 8e307)):
+        result = study(lambda x, centre=centre, width=width: centre + width * x)
+        assert result.mean == pytest.approx(centre, abs=1e-3 * width)
+        for found, exact in ((result.quantile(0.9), 0.8), (result.cvar(0.9), 0.9)):
+            assert abs(found - (centre + exact * width)) < 4 * found.error < 0.01 * width
+    with pytest.raises(gq.InputError, match="differ by more than the largest float"):
+        study(lambda x: np.where(x > 0.5, 1.7e308, -1.7e308))

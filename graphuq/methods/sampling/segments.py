@@ -10,6 +10,7 @@ import numpy as np
 
 from graphuq import progress
 from graphuq.compiler import POWERS, SECONDS_PER_ADDITION, PickFreezeSets, TracedModel, work_of
+from graphuq.errors import InputError
 from graphuq.ir.graph import Array
 from graphuq.limits import enforce
 from graphuq.methods.sampling.designs import SKETCH, Design
@@ -48,8 +49,13 @@ class Scaling:
 
 def scaling_of(values: Array) -> Scaling:
     """The spread is taken over all the values, since a few may miss a narrow peak, whose powers would then overflow."""
-    centre = np.median(values[:, 0, :, :MEDIAN_ROWS], axis=-1)
-    spread = np.maximum(values.max(axis=(1, 3)) - centre, centre - values.min(axis=(1, 3)))
+    first = values[:, 0, :, :MEDIAN_ROWS]
+    with np.errstate(over="ignore"):
+        if np.isinf(centre := np.median(first, axis=-1)).any():  # the sum of the middle two overflows
+            centre = 2 * np.median(first / 2, axis=-1)
+        spread = np.maximum(values.max(axis=(1, 3)) - centre, centre - values.min(axis=(1, 3)))
+    if np.isinf(spread).any():
+        raise InputError("An output's values differ by more than the largest float. Return it in larger units.")
     scale = np.where(spread > 0, spread, np.where(centre != 0, abs(centre), 1.0))
     return Scaling(centre, np.maximum(scale, np.finfo(float).tiny))  # whose reciprocal is finite
 
