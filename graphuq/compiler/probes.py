@@ -84,7 +84,7 @@ class Probe:
     def either_side(self, graph: Graph, place: int) -> Program | None:
         """Return the program of the outputs on each side of a comparison, in a graph that is laid out like its own."""
         sides = either_side(graph, self._arguments, place, graph.outputs[: len(self.program.outputs)])
-        return sides and lowered(self._program(sides))
+        return lowered(self._program(sides)) if sides else None
 
     def with_tighter_odes(self) -> tuple[Program, Program] | None:
         """Return the whole program, and the same with tighter tolerances; None if it has no ODE, or has a solver."""
