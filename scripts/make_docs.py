@@ -76,6 +76,12 @@ A selection takes elementwise operations, with numbers or with selections by the
 mask, as in `y[m] = np.log(x[m])`. It has a `size`, takes an integer index, and reduces by
 {reductions}.
 
+## Complex numbers
+
+A complex number or array, such as `1j * x`, `complex(x, y)` or a result of `hankel2`, takes `+`, `-`, `*`, `/`,
+positive whole powers, `conj`, `sqrt`, `exp`, `log`, `sin`, `cos`, `sinh`, `cosh`, `tanh`, `np.sum` and `np.mean`, and
+then `real`, `imag`, `abs` or `angle`. Any other function of it runs as a solver.
+
 `np.roots` and `np.linalg.eigvals` give numbers that may be complex. They can be indexed, compared and sorted, and
 have `real`, `imag`, `abs`, `angle`, `isreal`, `max` and `min`.
 
@@ -101,8 +107,7 @@ spline."""
 SCIPY = """## SciPy's functions, distributions and matrices
 
 Every ufunc of `scipy.special` is traced. Native code calls SciPy's own C function, so a loop stays native; `zeta`, the
-spherical Bessel functions and complex results run in NumPy. A complex result, as of `lambertw` or `hankel2`, takes `+`,
-`-`, `*`, `/` and `exp`, and then `real`, `imag` or `abs`. Derivatives are exact for the gamma, beta and Bessel
+spherical Bessel functions and complex results run in NumPy. Derivatives are exact for the gamma, beta and Bessel
 functions, `expi`, `exp1` and `lambertw`, except by an order or a shape; the rest are central differences, good to about
 seven digits.
 

@@ -6,6 +6,7 @@
 # Importing these fills the tracer's tables of NumPy functions.
 from graphuq.frontend.surface import (  # noqa: F401
     algebra,
+    complex_numbers,
     eigenvalues,
     indexing,
     masks,

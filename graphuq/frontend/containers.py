@@ -57,6 +57,10 @@ class Container(NDArrayOperatorsMixin, Symbolic):
         """Return what np.asarray would, for a caller that has no use for the rest of the meaning."""
         raise TraceError(located(f"An array is needed in the place of {self.what}.", self.remedy, self._source))
 
+    def as_call(self) -> tuple[Callable[..., Any], Sequence[Any]] | None:
+        """Return a function and traced arguments that make the plain value, so that a solver can be given it."""
+        return None
+
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any, out: Any = None, **options: Any) -> Any:
         if method != "__call__":
             return self.call(f"{ufunc.__name__}.{method}", None, operands, options)
@@ -79,13 +83,18 @@ class Container(NDArrayOperatorsMixin, Symbolic):
         return f"<traced {type(self).__name__}>"
 
 
+def is_complex(value: Any) -> bool:
+    """Tell whether a value is a plain complex number, or an array of them."""
+    return isinstance(value, complex) or (type(value) is np.ndarray and value.dtype.kind == "c")
+
+
 def container_kind(values: Iterable[Any]) -> type[Container] | None:
     """Return the class that answers a call with these arguments, if one does."""
     for value in values:
         if isinstance(value, list | tuple):
             if kind := container_kind(value):
                 return kind
-        elif isinstance(value, Container) or not isinstance(value, _UNCLAIMED):
+        elif isinstance(value, Container) or not isinstance(value, _UNCLAIMED) or is_complex(value):
             for kind in _KINDS:
                 if kind.claims(value):
                     return kind

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from graphuq.frontend import objects
+from graphuq.frontend.containers import Container
 from graphuq.frontend.external import External, Settings
 from graphuq.frontend.installed import is_installed_file
 from graphuq.frontend.recording import Recording, untraceable, user_line
@@ -235,6 +236,8 @@ class CallCutter:
         earlier: dict[Hole, Deferred] = {}
 
         def hole_for(value: Any) -> Hole:
+            if isinstance(value, Container) and (making := value.as_call()):
+                value = self.tried(*making, {}, origin, anywhere)
             if isinstance(value, Deferred):
                 earlier[value._steps[-1].result] = value
                 return value._steps[-1].result
@@ -264,7 +267,7 @@ class CallCutter:
                     raise NotCutError
                 steps = {part.result: part for deferred in earlier.values() for part in deferred._steps}
                 needed = {hole: node for deferred in earlier.values() for hole, node in deferred._nodes.items()}
-                first = next((deferred._origin for deferred in earlier.values()), origin)
+                first = next((deferred._origin for deferred in earlier.values() if deferred._origin.note), origin)
                 return Deferred(self, [*steps.values(), step], needed | nodes, first, sample)
         raise NotCutError(errors[0])
 

@@ -464,7 +464,7 @@ def _repeated(items: Any, count: Traced) -> Any:
     return items * count.__index__()
 
 
-_ORDINARY = frozenset({Traced, float, int, np.float64, np.ndarray})  # operands that no container claims
+_ORDINARY = frozenset({Traced, float, int, np.float64})  # operands that no container claims
 
 
 def _define_operators() -> None:

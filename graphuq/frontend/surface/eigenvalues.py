@@ -30,6 +30,8 @@ class ComplexArray(Container):
     @classmethod
     def call(cls, name: str, function: Any, arguments: Sequence[Any], options: dict[str, Any]) -> Any:
         form = _FORMS.get(function)
+        if function is np.angle and options.keys() == {"deg"}:
+            return np.angle(*arguments) * (180 / math.pi if options["deg"] else 1)
         if form is None or options or not isinstance(arguments[0], cls):
             cls.refuse(name)
         if len(arguments) != (function.nin if isinstance(function, np.ufunc) else 1):
@@ -40,10 +42,10 @@ class ComplexArray(Container):
         return len(self.real)
 
     def __iter__(self) -> Iterator["ComplexArray"]:
-        return map(ComplexArray, self.real, self.imag)
+        return map(type(self), self.real, self.imag)
 
     def __getitem__(self, key: Any) -> "ComplexArray":
-        return ComplexArray(self.real[key], self.imag[key])
+        return type(self)(self.real[key], self.imag[key])
 
     def max(self) -> "ComplexArray":
         return self._extreme(np.max, -math.inf)

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from graphuq.frontend.surface.complex_numbers import Complex
 from graphuq.frontend.surface.constants import is_uncertain, plain
-from graphuq.frontend.surface.eigenvalues import ComplexArray
 from graphuq.frontend.traced import LIBRARY_UFUNCS, Traced, lift, record
 from graphuq.ir import arrays
 from graphuq.ir.builder import Builder
@@ -28,34 +28,6 @@ def _huber(delta: Any, r: Any) -> Any:
 
 # Written out, so that the graph shows their jumps and kinks.
 _COMPOSED: dict[str, Callable[..., Any]] = {"round": np.rint, "huber": _huber}
-
-
-class ComplexResult(ComplexArray):
-    """What Lambert's W or a Hankel function gives. Arithmetic may come before its real part is taken."""
-
-    @classmethod
-    def call(cls, name: str, function: Any, arguments: Sequence[Any], options: dict[str, Any]) -> Any:
-        if function not in _ARITHMETIC or options:
-            return super().call(name, function, arguments, options)
-        pairs = [z if isinstance(z, cls) or not is_uncertain(z) else cls(z, 0.0) for z in arguments]
-        parts = _ARITHMETIC[function](*(lift(part) for z in pairs for part in (np.real(z), np.imag(z))))
-        return cls(*np.broadcast_arrays(*parts))
-
-
-def _quotient(a: Any, b: Any, c: Any, d: Any) -> tuple[Any, Any]:
-    size = np.hypot(c, d)  # squares could overflow
-    return (a * (c / size) + b * (d / size)) / size, (b * (c / size) - a * (d / size)) / size
-
-
-# Each takes the real and imaginary parts of its operands, and returns those of its result.
-_ARITHMETIC: dict[Any, Callable[..., tuple[Any, Any]]] = {
-    np.add: lambda a, b, c, d: (a + c, b + d),
-    np.subtract: lambda a, b, c, d: (a - c, b - d),
-    np.multiply: lambda a, b, c, d: (a * c - b * d, a * d + b * c),
-    np.divide: _quotient,
-    np.negative: lambda a, b: (-a, -b),
-    np.exp: lambda a, b: (np.exp(a) * np.cos(b), np.exp(a) * np.sin(b)),
-}
 
 
 def vectorised(function: Special | Method, operands: Sequence[Any]) -> Any:
@@ -106,7 +78,7 @@ def _call(ufunc: np.ufunc, name: str, *operands: Any) -> Any:
             return np.where(finite, vectorised(function, [np.where(finite, x, 0.0) for x in operands]), math.nan)
         if kinds[ufunc.nin + output] != "c":
             return vectorised(function, operands)
-        return ComplexResult(*(vectorised(function._replace(part=part), operands) for part in ("real", "imag")))
+        return Complex(*(vectorised(function._replace(part=part), operands) for part in ("real", "imag")))
 
     return tuple(map(result, range(ufunc.nout))) if ufunc.nout > 1 else result(0)
 
