@@ -183,3 +183,23 @@ def test_main_effects_are_drawn_where_it_samples(tmp_path):
         np.testing.assert_allclose(mean, (a > 0.5) + 0.125 + 0.6 * a, atol=0.01)
         c, mean = found.plot_main_effects(inputs="c").lines[0].get_data()
         np.testing.assert_allclose(mean, 0.30854 + np.floor(2 * c) / 4, atol=0.01)
+
+
+def test_a_model_that_becomes_a_solver_on_a_remote_branch_is_planned_again():
+    def remote(x):
+        return math.exp(x) if x > -7 else float(f"{math.exp(x)}")
+
+    with pytest.warns(gq.GraphUQWarning, match="runs as a solver") as caught:
+        result = gq.study(gq.Model(remote, {"x": NORMAL}), rtol=1e-9)
+    assert len(caught) == 1 and "is a solver" in result.choice
+    assert result.mean == pytest.approx(math.exp(0.5), rel=1e-8)
+
+
+def test_a_grid_that_stalls_is_left_for_a_sample_no_larger_than_needed(monkeypatch):
+    monkeypatch.setattr("graphuq.methods.automatic.trials.FIRST_GRID_RUNS", 64)
+    monkeypatch.setattr("graphuq.methods.automatic.choice.FIRST_SAMPLES", 256)
+    monkeypatch.setattr("graphuq.methods.automatic.choice.INDEX_SAMPLES", 64)
+    teeth = gq.external(lambda a, b, c: (37.3 * a + 21.7 * b + 11.1 * c) % 1, cost=1e-3)
+    result = gq.study(gq.Model(lambda a, b, c: teeth(a, b, c), dict.fromkeys("abc", UNIT)), rtol=0.1)
+    assert_within_errors(result, 0.5, 12**-0.5, rtol=0.1)
+    assert sum(result.cost.external_calls.values()) < 3000

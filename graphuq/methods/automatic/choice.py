@@ -9,7 +9,7 @@ from graphuq.compiler import ExecutionOptions, StorePath, following_branches
 from graphuq.diagnostics import Code, Diagnostic, issue
 from graphuq.frontend.model import Model
 from graphuq.limits import format_count
-from graphuq.methods.automatic.trials import SECONDS_PER_GRID_POINT, Trial, Trials, trace_likely_paths
+from graphuq.methods.automatic.trials import SECONDS_PER_GRID_POINT, NewSolverError, Trial, Trials, trace_likely_paths
 from graphuq.results.result import Result
 from graphuq.results.statistics import Statistics
 
@@ -53,10 +53,20 @@ def study(
     The execution options are those of `compile`.
     """
     rtol, seconds = tolerance("rtol", rtol), positive_number("seconds", seconds)
-    most_runs = math.inf if budget is None else positive_number("The budget", budget)
+    budget = None if budget is None else positive_number("The budget", budget)
     options = ExecutionOptions(backend, threads, executor, workers, store)
     trace_likely_paths(model)
     trials = Trials(model, options, rtol, whole_number("seed", seed, 0))
+    try:
+        return _study(trials, budget, seconds)
+    except NewSolverError:
+        earlier, trials = trials, Trials(model, options, rtol, trials.seed)
+        issue(diagnostic for diagnostic in trials.issued if diagnostic not in earlier.issued)
+        return _study(trials, budget, seconds)
+
+
+def _study(trials: Trials, budget: float | None, seconds: float) -> Result:
+    rtol, most_runs = trials.rtol, math.inf if budget is None else budget
     timed_runs = seconds / trials.sample_seconds
     runs = most_runs if budget is not None and trials.solvers else min(most_runs, timed_runs)
     if trials.run_seconds < COSTLY and runs >= 2 * FIRST_SAMPLES:
@@ -67,7 +77,8 @@ def study(
             chosen, reason = _with_many_runs(emulated, seconds / emulated.sample_seconds, seconds, counted=False)
             trials, reason = emulated, f"{emulated.solver_runs.total():,} solver runs made emulators, and then {reason}"
         else:
-            chosen, reason = _with_few_runs(trials, max(allowed - trials.solver_runs.total(), 1), seconds)
+            left = max(allowed - trials.solver_runs.total(), 1)
+            chosen, reason = _with_few_runs(trials, left, seconds, counted=budget is not None)
     limit = "budget" if runs == most_runs else "seconds"
     return _finished(trials, chosen, reason, {"rtol": rtol, "budget": budget, "seconds": seconds}, limit)
 
@@ -85,16 +96,24 @@ def _with_many_runs(trials: Trials, runs: float, seconds: float, counted: bool) 
     if not trials.jumps and not _is_final(sample) and needed > min(quick / trials.sample_seconds, runs / 4):
         # Sampling would be slow or short of runs, so polynomials get as much time as it would take.
         allowed = max(0.0 if trials.kinks else min(needed * trials.sample_seconds, seconds / 3), quick / 2)
-        if not (counted or chaos) and (chaos := trials.chaos(allowed * CHAOS_SHARE)) and chaos.meets(rtol):
+        # nipc cannot tell that a solver is rough until it has spent its runs, whereas a sparse grid stops early.
+        worth_chaos = not (counted or chaos or trials.solvers)
+        if worth_chaos and (chaos := trials.chaos(allowed * CHAOS_SHARE)) and chaos.meets(rtol):
             return chaos, _why_chaos(trials, chaos)
         points = allowed / (trials.sample_seconds + SECONDS_PER_GRID_POINT)
-        grid = trials.grid(min(points, runs / 2))
+        grid = trials.promising_grid(min(points, runs / 2))
         if grid.meets(rtol):
             return grid, f"sampling would cost more, {_shape(trials)}"
+    return _sampled(trials, sample, runs, seconds, counted)
+
+
+def _sampled(trials: Trials, sample: Trial, runs: float, seconds: float, counted: bool) -> tuple[Trial, str]:
+    """Enlarge a sample until it meets the tolerance, and add indices. A polynomial that came nearer is preferred."""
+    quick, rtol = min(QUICK, seconds / 10), trials.rtol
     affordable = max(INDEX_SHARE * seconds / trials.sample_seconds, SAMPLED_RUNS_PER_INPUT * (trials.inputs + 2))
     index_runs = min(INDEX_SAMPLES * (trials.inputs + 2), affordable, runs / 4)
     while sample.error > rtol and not _is_final(sample):
-        left = runs - index_runs - sum(trial.runs for trial in trials.done if trial is not chaos)
+        left = runs - index_runs - sum(trial.runs for trial in trials.done if trial.result.method != "nipc")
         needed = _needed_samples(sample, rtol)
         # If the tolerance is out of reach, a moderate sample says so as well as the largest would.
         wanted = 2 * needed if needed <= left else left if counted else quick / trials.sample_seconds
@@ -123,7 +142,7 @@ def _is_final(sample: Trial) -> bool:
     return bool(codes & {Code.HEAVY_TAILED_OUTPUT, Code.POLE}) and sample.runs >= HEAVY_TAIL_SAMPLES
 
 
-def _with_few_runs(trials: Trials, runs: float, seconds: float) -> tuple[Trial, str]:
+def _with_few_runs(trials: Trials, runs: float, seconds: float, counted: bool) -> tuple[Trial, str]:
     few = f"it may do the work of {format_count(int(runs))} runs, {_shape(trials)}"
     if _has_fidelities(trials) and trials.run_seconds >= COSTLY:
         return trials.collocation(runs * trials.run_seconds), f"it has coarser fidelities; {few}"
@@ -134,13 +153,15 @@ def _with_few_runs(trials: Trials, runs: float, seconds: float) -> tuple[Trial, 
         return trials.sobol(runs, indices), f"a solver is random; {few}"
     affordable = seconds / SECONDS_PER_GRID_POINT
     can_sample = (1 - GRID_SHARE) * runs >= SAMPLED_RUNS_PER_INPUT * (trials.inputs + 2)
-    grid = trials.grid(min(GRID_SHARE * runs if can_sample else runs, affordable))
+    grid = trials.promising_grid(min(GRID_SHARE * runs if can_sample else runs, affordable))
     if grid.meets(trials.rtol) or not can_sample:
         return grid, few
     left = runs - grid.runs
     # A surrogate that is already nearer than the remaining samples could come is worth refining.
     if grid.trusted and not trials.jumps and grid.error < 1 / left**SOBOL_RATE:
         return trials.grid(min(runs, affordable), resume=grid), few
+    if not counted and left >= 2 * FIRST_SAMPLES:  # the methods below would use all the time, needed or not
+        return _sampled(trials, trials.sobol(FIRST_SAMPLES), runs, seconds, counted)
     if trials.solvers and grid.error < USEFUL_SURROGATE:
         sample = trials.controlled(grid, left)
         if grid.result.settings["converged"] and sample.trusted and sample.agrees_with(grid):

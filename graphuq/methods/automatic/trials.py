@@ -3,6 +3,7 @@
 Times are estimated from counted work. No clock is read, so the same call makes the same choices.
 """
 
+import inspect
 import math
 from collections import Counter
 from dataclasses import dataclass, replace
@@ -25,7 +26,7 @@ from graphuq.compiler.strategy import choose
 from graphuq.diagnostics import Code, Diagnostic, withheld
 from graphuq.errors import EvaluationError, LimitError
 from graphuq.frontend.model import Model
-from graphuq.frontend.retracing import Retracing, retracing
+from graphuq.frontend.retracing import Retracing, following_branches, retracing
 from graphuq.limits import limits
 from graphuq.methods.chaos.nipc import nipc
 from graphuq.methods.screening import Screening
@@ -43,9 +44,14 @@ AGREEMENT = 3  # errors, within which two results agree
 DESIGN_SECONDS = 0.05  # only rules that are at hand, or nearly so
 EMULATOR_SHARE, SMALLEST_EMULATOR_RTOL = 0.1, 1e-8  # of the tolerance; see `error_scales`
 PATH_ROUNDS = 6  # each takes a trace; two or three usually find all the paths
+FIRST_GRID_RUNS, GRID_GROWTH = 1024, 4  # by then a grid has passed its first levels, whose errors are erratic
 PROBE_LEVEL = 4  # chaos is tried if this level is affordable
 # These say only that more work would help, or concern the inputs. The stated errors still hold.
 BENIGN = {Code.NOT_CONVERGED, Code.NOT_SMOOTH, Code.HEAVY_TAILED_INPUT, Code.MODELS_AGREE_EXACTLY}
+
+
+class NewSolverError(Exception):
+    """A branch that was traced late made the whole model a solver, so the estimates of its time no longer hold."""
 
 
 @dataclass(frozen=True)
@@ -93,6 +99,10 @@ def trace_likely_paths(model: Model) -> None:
         (retracing.get() or Retracing()).add(points)
 
 
+def _solvers(program: Any) -> list[Any]:
+    return [call for call, _ in calls_of(program) if not call.settings.internal]
+
+
 class Trials:
     """A model with what its graph tells, and the methods that can be tried on it."""
 
@@ -109,7 +119,7 @@ class Trials:
         self.jumps, self.kinks = (
             {v: node for v, node in rough_of(program, kind).items() if v not in listed} for kind in ("jump", "kink")
         )
-        self.solvers = [call for call, _ in calls_of(program) if not call.settings.internal]
+        self.solvers = _solvers(program)
         skipped = Screening(engine).skipped_work() if len(self.solvers) > 1 else 0.0
         self.run_seconds = (work_of(program) - skipped) * SECONDS_PER_ADDITION / (options.workers or 1)
         values = len(space.names) + sum(output.size for output in program.outputs)
@@ -142,8 +152,16 @@ class Trials:
         return Snapshot.of(self.engine, SAMPLES)
 
     def _trial(self, method: Any, first: Any, **arguments: Any) -> Trial:
+        @following_branches
+        def run() -> Result:
+            if self.program.guards and not self.solvers:
+                latest = program_for(self.model)
+                if _solvers(latest) and not latest.guards:  # a call that is cut out has a guard; a whole model has none
+                    raise NewSolverError
+            return inspect.unwrap(method)(first, **arguments, **vars(self.options))
+
         with withheld():
-            result = method(first, **arguments, **vars(self.options))
+            result = run()
         found = [d for d in result._diagnostics if d.topic is None and d not in self.program.diagnostics]
         runs = result.work if result.settings.get("unit") == "runs" else result.cost.points
         self.solver_runs.update(Counter(result.cost.external_calls) + Counter(result.cost.reused_calls))
@@ -171,6 +189,16 @@ class Trials:
 
         earlier = resume and self.done.pop(self.done.index(resume)).result
         return self._trial(sparse_grid, self.model, budget=runs, resume=earlier, **self._collocating)
+
+    def promising_grid(self, runs: float) -> Trial:
+        """Spend a solver's runs in steps, and stop once the error falls more slowly than plain Monte Carlo's."""
+        if not self.solvers or runs < GRID_GROWTH**2 * FIRST_GRID_RUNS:
+            return self.grid(runs)
+        grid, budget, earlier = self.grid(FIRST_GRID_RUNS), float(FIRST_GRID_RUNS), math.inf
+        while budget < runs and not grid.result.settings["converged"] and grid.error < earlier / GRID_GROWTH**0.5:
+            earlier, budget = grid.error, min(GRID_GROWTH * budget, runs)
+            grid = self.grid(budget, resume=grid)
+        return grid
 
     def collocation(self, seconds: float) -> Trial:
         from graphuq.methods.collocation import misc
