@@ -22,6 +22,7 @@ from graphuq.results.fields import ResultFields
 from graphuq.results.statistics import Statistics
 
 MOST_COMPONENTS, MOST_INPUTS = 12, 20
+UNEQUAL_SPREADS = 10  # a ratio of stds at which the smaller has under 1% of the weight in aggregated indices
 MOMENTS = {"mean": "Mean", "mean_error": "± error", "std": "Std", "std_error": "± error"}
 MOMENTS |= {"skewness": "Skewness", "kurtosis": "Kurtosis", "unexplained_variance": "Variance left out"}
 
@@ -58,7 +59,21 @@ def notes(result: ResultFields) -> list[str]:
         if result._has_moments and statistics.constant.any():
             subject = output.label if statistics.constant.all() else f"part of {output.label}"
             found.append(f"{subject} is constant, so it has no variance to share out and its indices are NaN.")
+    if _has_unequal_elements(result):
+        found.append(
+            "Indices of the whole output weigh its elements by their variances, which differ widely. "
+            "sobol_total has each element's. Return a dict to list separate quantities apart."
+        )
     return found + shape_warnings(result)
+
+
+def _has_unequal_elements(result: ResultFields) -> bool:
+    """A model that returns a short tuple often means separate quantities, in different units."""
+    output = result._outputs[0]
+    if not (result._has_moments and output.name is None and 1 < output.size <= MOST_COMPONENTS):
+        return False
+    std = result._statistics[0].std
+    return 0 < np.min(std) < np.max(std) / UNEQUAL_SPREADS and bool(by_output(result, "sobol_total_aggregated"))
 
 
 def blocks(result: ResultFields) -> list[Block]:

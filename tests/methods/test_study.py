@@ -203,3 +203,18 @@ def test_a_grid_that_stalls_is_left_for_a_sample_no_larger_than_needed(monkeypat
     result = gq.study(gq.Model(lambda a, b, c: teeth(a, b, c), dict.fromkeys("abc", UNIT)), rtol=0.1)
     assert_within_errors(result, 0.5, 12**-0.5, rtol=0.1)
     assert sum(result.cost.external_calls.values()) < 3000
+
+
+def test_a_missed_tolerance_names_the_output_and_seconds_that_would_do():
+    model = gq.Model(lambda a, b: {"easy": a + b, "hard": 1.0 * (a > 0.3) * (b > a)}, {"a": UNIT, "b": UNIT})
+    with pytest.warns(gq.GraphUQWarning, match=r"error of hard is .* seconds to at least \d") as caught:
+        gq.study(model, rtol=1e-4, seconds=0.01)
+    seconds = float(str(caught[0].message).split()[-1].rstrip(".").replace(",", ""))
+    assert gq.study(model, rtol=1e-4, seconds=seconds).settings["converged"]
+
+
+def test_a_summary_says_when_one_element_decides_the_indices():
+    def summary(scale):
+        return str(gq.study(gq.Model(lambda a, b: (a, scale * b), {"a": UNIT, "b": UNIT})))
+
+    assert "Return a dict" in " ".join(summary(100).split()) and "Note" not in summary(2)

@@ -193,8 +193,14 @@ def _finished(trials: Trials, chosen: Trial, reason: str, settings: dict[str, An
         remedy = "No larger sample is likely to help" if _is_final(chosen) else f"Raise {limit}, or rtol"
         if limit == "seconds" and trials.solvers:
             remedy = "Give a budget of runs, or raise seconds or rtol"
+        elif limit == "seconds" and result.method == "monte_carlo" and chosen.error < 1 and not _is_final(chosen):
+            # Samples come in powers of two, so up to twice as many are taken as are needed.
+            needed = max(2 * _needed_samples(chosen, rtol) * trials.sample_seconds, 2 * settings["seconds"], 1)
+            remedy = f"Raise rtol, or seconds to at least {format_count(float(f'{needed:.1g}'))}"
+        worst = result._outputs[chosen.errors.index(chosen.error)].name
+        subject = "the relative error" + f" of {worst}" * (len(result._outputs) > 1)
         error = f"about {chosen.error:.2g}" if chosen.error < 1 else "unknown"
-        message = f"study did not reach rtol={rtol:g} within its {limit}: the relative error is {error}. {remedy}."
+        message = f"study did not reach rtol={rtol:g} within its {limit}: {subject} is {error}. {remedy}."
         kept.append(Diagnostic(Code.NOT_CONVERGED, message))
     issue(diagnostic for diagnostic in kept if diagnostic not in trials.issued)
     choice = f"study chose {result.method}: {reason}."

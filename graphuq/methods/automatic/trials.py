@@ -63,14 +63,20 @@ class Trial:
     @property
     def error(self) -> float:
         """The worst relative error of a mean or a std."""
-        worst = 0.0
+        return max(self.errors)
+
+    @property
+    def errors(self) -> list[float]:
+        """That of each output."""
+        worst = []
         for found in self.result._statistics:
             if found.errors is None:
-                return math.inf
+                return [math.inf] * len(self.result._statistics)
             scales = error_scales(found.mean, found.std)
             errors = np.where(found.errors > 64 * np.finfo(float).eps * scales.sum(axis=0), found.errors, 0.0)
-            worst = max(worst, float(np.max(errors / np.maximum(scales, np.maximum(errors, np.finfo(float).tiny)))))
-        return worst * (1 if self.result._error_kind is ErrorKind.BOUND else STANDARD_ERRORS)
+            relative = errors / np.maximum(scales, np.maximum(errors, np.finfo(float).tiny))
+            worst.append(max(0.0, float(np.max(relative))))
+        return [error * (1 if self.result._error_kind is ErrorKind.BOUND else STANDARD_ERRORS) for error in worst]
 
     @property
     def trusted(self) -> bool:
