@@ -122,6 +122,8 @@ def _sampled(trials: Trials, sample: Trial, runs: float, seconds: float, counted
         sample = trials.sobol(size)
     polynomials = [trial for trial in trials.done if isinstance(trial.result._statistics[0], Statistics)]
     best = min((trial for trial in polynomials if trial.trusted), key=lambda trial: trial.error, default=None)
+    if best and trials.solvers and not best.agrees_with(sample):  # a grid can miss what a solver hides
+        best = None
     if best and sample.error > max(rtol, best.error) and not _is_final(sample):
         return best, f"it came nearer than sampling, {_shape(trials)}"
     reason = "polynomials converged too slowly" if polynomials else "a grid would not suit it"
