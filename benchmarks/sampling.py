@@ -1,4 +1,4 @@
-"""Sampling: `python -m benchmarks.sampling`, or with one of `speed`, `plain`, `memory` and `accuracy` for that part."""
+"""Sampling: `python -m benchmarks.sampling`, or with one of `speed`, `memory` and `accuracy` for that part."""
 
 import math
 import sys
@@ -111,12 +111,6 @@ def against_jax(samples: int = 10**7, seconds: float = 1.0) -> dict[str, float]:
     return dict(zip(sides, medians(*sides.values(), seconds=seconds, rounds=3), strict=True))
 
 
-def plain() -> None:
-    found = against_jax()
-    rows = [[name, milliseconds(seconds), f"{seconds / found['graphuq']:.2f}×"] for name, seconds in found.items()]
-    show("Piston, 10⁷ random samples, warm.", ["Tool", "Time", "Ratio"], rows)
-
-
 def streamed(sampling: str) -> list[str]:
     own, start = model("piston"), time.perf_counter()
     result = gq.monte_carlo(own, 10**8, sampling=sampling)
@@ -178,6 +172,6 @@ def accuracy() -> None:
 
 if __name__ == "__main__":
     print(machine())
-    parts = {"speed": speed, "plain": plain, "memory": memory, "accuracy": accuracy}
+    parts = {"speed": speed, "memory": memory, "accuracy": accuracy}
     for part in sys.argv[1:] or parts:
         parts[part]()

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import graphuq as gq
-from benchmarks.timing import in_new_process, machine, medians, milliseconds, model, peak_megabytes, show
+from benchmarks.timing import in_new_process, machine, milliseconds, model, peak_megabytes, show
 from graphuq.limits import format_count
 
 A = np.linspace(0.2, 3, 100)
@@ -35,23 +35,6 @@ def factorised(name: str, count: int = 100) -> list[Any]:
 def streamed(levels: list[int]) -> list[Any]:
     row = timed(own := model("piston"), dict(zip(own.inputs, levels, strict=True)))
     return [*row, peak_megabytes()]
-
-
-def beside_the_model() -> list[list[str]]:
-    """Time what surrounds the piston's values, side by side with those values. All calls are warm."""
-    own = model("piston")
-    evaluator, rule, result = gq.compile(own), gq.rule(own.inputs, 10), gq.nipc(own)
-    points = {name: law.rvs(100_000, random_state=seed) for seed, (name, law) in enumerate(own.inputs.items())}
-    pairs = {
-        "Level 10 with indices; its grid": (lambda: timed(own, 10), lambda: evaluator.on_grid(rule)),
-        "The default surrogate at 100,000 points; NumPy": (
-            lambda: result.surrogate(**points),
-            lambda: own.function(**points),
-        ),
-        "A default study and a quantile; the study": (lambda: gq.nipc(own).quantile(0.99), lambda: gq.nipc(own)),
-    }
-    times = {name: medians(*pair) for name, pair in pairs.items()}
-    return [[name, milliseconds(a), milliseconds(b), f"{a / b:.1f}"] for name, (a, b) in times.items()]
 
 
 def yearly(count: int) -> Any:
@@ -111,7 +94,6 @@ if __name__ == "__main__":
     show("Rosenbrock's chain", ["Inputs", "First call"], rows)
     rows = [in_new_process("scale", "streamed", levels) for levels in ([20] * 7, [20] * 6 + [2])]
     show("Piston, streamed", ["Points", "Mean", "Std", "Time", "Peak memory"], rows)
-    show("Piston, warm", ["Work; beside", "Time", "Beside", "Ratio"], in_new_process("scale", "beside_the_model"))
     sizes = [(name, size) for name, (_, *both) in GROWING.items() for size in both]
     rows = [[name, f"{size:,}", *in_new_process("scale", "grown", name, size)] for name, size in sizes]
     show("Growth", ["Study", "Size", "CPU time", "Peak memory"], rows)
