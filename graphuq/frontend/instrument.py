@@ -49,8 +49,9 @@ class _Hook:
         return self.function(*operands)
 
 
-def instrumented(function: types.FunctionType, hooks: Hooks) -> types.FunctionType:
-    code = instrumented_code(function.__code__, function.__code__.co_filename, hooks)
+def instrumented(function: types.FunctionType, hooks: Hooks, code: types.CodeType | None = None) -> types.FunctionType:
+    """`code` replaces the function's own."""
+    code = instrumented_code(code or function.__code__, function.__code__.co_filename, hooks)
     copy = types.FunctionType(
         code, function.__globals__, function.__name__, function.__defaults__, function.__closure__
     )

@@ -26,6 +26,7 @@ from graphuq.frontend.global_variables import Variable, global_variables
 from graphuq.frontend.installed import is_installed_file
 from graphuq.frontend.instrument import Hooks, Site, instrumented, instrumented_code
 from graphuq.frontend.joining import for_caller, is_deliberate, on_all_paths
+from graphuq.frontend.outlining import outlined_code
 from graphuq.frontend.paths import TooManyPathsError
 from graphuq.frontend.recording import Recording, active, is_caught, untraceable, with_own_line
 from graphuq.frontend.refusals import OTHERWISE, solver_remedy
@@ -34,6 +35,7 @@ from graphuq.frontend.surface.constructors import numpy_form
 from graphuq.frontend.surface.indexing import look_up
 from graphuq.frontend.surface.libraries import PROMOTIONS, library_form
 from graphuq.frontend.traced import Traced, holds_traced, lift
+from graphuq.ir.graph import Source
 
 WATCHED_CALLS = 8  # of each function; later calls are watched for side effects only if the function has forked
 WATCHED_VALUES = 2e6  # in a trace, about 2 s. A history that grows at each call takes a time that is quadratic.
@@ -54,10 +56,11 @@ class Hints:
     assigning: set[types.CodeType] = field(default_factory=set)  # these have side effects, which are undone and joined
     impure: set[types.CodeType] = field(default_factory=set)  # these cannot run again, so their callers fork instead
     too_many_paths: dict[types.CodeType, TooManyPathsError] = field(default_factory=dict)
+    outlined: dict[types.CodeType, types.CodeType] = field(default_factory=dict)  # their loops' branches are calls
     join_calls: bool = True  # if not, every function counts as impure
 
     def count(self) -> int:
-        return len(self.traced_sites) + len(self.forking) + len(self.assigning) + len(self.impure)
+        return len(self.traced_sites) + len(self.forking) + len(self.assigning) + len(self.impure) + len(self.outlined)
 
 
 class DiscardPass(BaseException):
@@ -72,6 +75,7 @@ class Interceptor:
         self._arrays: dict[int, tuple[weakref.ref[Any], Site]] = {}  # plain arrays by id, and where each was made
         self._calls: Counter[types.CodeType] = Counter()
         self._watched_values = 0
+        self._entered: dict[types.CodeType, None] = {}
         self._variables: dict[types.CodeType, list[Variable]] = {}
 
     @property
@@ -86,7 +90,20 @@ class Interceptor:
             python = self._python(function, positional, keywords)
             return finish(python[1]() if python else self.call(None, function, *positional, **keywords))
 
-        return on_all_paths(self.paths, run)
+        try:
+            return on_all_paths(self.paths, run)
+        except TooManyPathsError as error:
+            self._outline(error)
+            raise
+
+    def _outline(self, error: TooManyPathsError) -> None:
+        """Start again if the function that forks too often can be given fewer paths."""
+        for code in self._entered:
+            lines = {Source(code.co_filename, line or 0) for *_, line in code.co_lines()}
+            is_culprit = code not in self.hints.outlined and error.source in lines
+            if is_culprit and (found := outlined_code(code, code.co_filename)):
+                self.hints.outlined[code] = found
+                raise DiscardPass
 
     # Calls
 
@@ -149,7 +166,8 @@ class Interceptor:
             )
         if type(function) is not types.FunctionType or not _is_instrumented(function, arguments, keywords):
             return None
-        copy = instrumented(function, HOOKS)
+        self._entered[function.__code__] = None
+        copy = instrumented(function, HOOKS, self.hints.outlined.get(function.__code__))
         if finish is None:
             return function, lambda: copy(*arguments, **keywords)
 
@@ -193,6 +211,7 @@ class Interceptor:
         try:
             outcomes = self.paths.explore(run, may_repeat)
         except TooManyPathsError as error:
+            self._outline(error)
             if effects:  # as a solver, it would lose them
                 discard()
             hints.too_many_paths[code] = error
@@ -217,6 +236,8 @@ class Interceptor:
         except Exception as error:
             if isinstance(error, GraphUQError) and type(error) not in (TraceError, TooManyPathsError):
                 raise
+            if isinstance(error, TooManyPathsError):
+                self._outline(error)
             try:
                 return self._cut(error, checkpoint, function, arguments, keywords)
             except NotCutError:

@@ -16,7 +16,7 @@ import numpy as np
 from graphuq.errors import GraphUQError, NewPathError, TraceError
 from graphuq.frontend.recording import Check, Recording, located, user_line
 from graphuq.frontend.samples import Samples
-from graphuq.ir.graph import Array, union
+from graphuq.ir.graph import Array, Source, union
 from graphuq.limits import limit
 
 MOST_VALUES = 32  # of a number that is used as an index, a count or a key; each takes a path
@@ -66,7 +66,7 @@ class Checkpoint(NamedTuple):
 
 
 class TooManyPathsError(TraceError):
-    pass
+    source: Source | None = None  # of the commonest fork
 
 
 class Paths:
@@ -151,9 +151,10 @@ class Paths:
                 "write a long `while` with graphuq.while_loop; or raise graphuq.limits(paths=..., operations=...)."
             )
             forks = Counter(self.builder.nodes[condition].source for condition, _ in exploration.decisions)
-            raise TooManyPathsError(
-                located(cause, remedy, max(forks, key=forks.__getitem__, default=None) or user_line())
-            )
+            source = max(forks, key=forks.__getitem__, default=None) or user_line()
+            error = TooManyPathsError(located(cause, remedy, source))
+            error.source = source
+            raise error
 
     def explore(self, run: Callable[[], Any], may_repeat: Callable[[], None] = lambda: None) -> list[Outcome]:
         """Run a function along each of its paths. `may_repeat` is called after each run, if there are several."""

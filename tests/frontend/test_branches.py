@@ -329,8 +329,9 @@ def test_paths_have_a_limit_which_users_can_raise():
     def function(x):
         total = 0.0
         for value in x:
-            if value > 0:
-                total += value
+            if value <= 0:
+                continue
+            total += value
         return total
 
     model = gq.Model(function, {"x": [NORMAL] * 7}, strict=True)
