@@ -1,6 +1,7 @@
 """Models as users write them: roots by SciPy, tables, rare branches, and solvers that fail far out in a tail."""
 
 import math
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -99,3 +100,16 @@ def test_reliability_does_not_print_a_discrete_input_as_unimportant():
     result = gq.reliability(model, above=7)
     assert result.failure_probability == pytest.approx(stats.norm.sf(np.array([4, 7]) / 2**0.5).mean(), rel=0.15)
     assert ["kind", "1", "n/a"] in [line.split()[:3] for line in str(result).splitlines()]
+
+
+def test_scipys_warning_about_a_traces_own_arrays_is_not_shown():
+    def function(a):
+        matrix = np.array([[a, 1.0], [1.0, 3.0]])
+        if matrix.dtype == object:  # as SciPy does from 1.18 on
+            warnings.warn("Calling eigh with arguments of dtype=object is deprecated", DeprecationWarning, stacklevel=1)
+        return matrix.sum()
+
+    with warnings.catch_warnings(action="error"):
+        before = list(warnings.filters)
+        assert gq.compile(gq.Model(function, {"a": NORMAL}, strict=True))(a=1.0) == 6
+        assert warnings.filters == before

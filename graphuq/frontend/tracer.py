@@ -7,6 +7,7 @@
 
 import gc
 import re
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -69,11 +70,23 @@ def _collector_paused() -> Iterator[None]:
             gc.enable()
 
 
+@contextmanager
+def _objects_allowed() -> Iterator[None]:
+    """SciPy warns of the arrays of objects that only a trace gives it. `catch_warnings` would drop new filters."""
+    filters: Any = warnings.filters
+    filters.insert(0, entry := ("ignore", re.compile("Calling .* of dtype=object"), DeprecationWarning, None, 0))
+    try:
+        yield
+    finally:
+        with suppress(ValueError):  # the model has reset the filters
+            filters.remove(entry)
+
+
 def _traced(request: Request, parameters: tuple[str, ...]) -> Program:
     program = None
     with suppress(TraceError):
         if request.witnesses is None:
-            with _collector_paused():
+            with _collector_paused(), _objects_allowed():
                 program = _Pass(request, parameters).run()
             if not program.in_place:
                 return _validated(program, request)

@@ -67,7 +67,9 @@ class Database:
     def _connect(self, timeout: float) -> sqlite3.Connection:
         # SQLite's own unix-dotfile locks are not used: before version 3.47 they never undo an interrupted commit.
         name = self._file if self._has_locks else f"{self._file.as_uri()}?vfs=unix-none"
-        return sqlite3.connect(name, timeout, isolation_level=None, check_same_thread=False, uri=not self._has_locks)
+        return sqlite3.connect(
+            name, timeout=timeout, isolation_level=None, check_same_thread=False, uri=not self._has_locks
+        )
 
     def _leave_write_ahead_log(self, application_id: int) -> None:
         """Move what a store of version 1 has in its -wal file into the file itself."""
