@@ -7,6 +7,7 @@ from functools import reduce
 import numpy as np
 
 from graphuq.backends.arena import Arena
+from graphuq.backends.windows import whole_axes
 from graphuq.ir.graph import Array
 
 CACHED_VALUES = 1 << 17  # a megabyte, about the cache of one core
@@ -39,7 +40,7 @@ class RowReduction:
         sizes = list(map(len, weights))
         self.size = math.prod(sizes)
         self.terms = int(counts[-1].sum()) if counts else self.size
-        inner = next((n for n in range(len(sizes)) if math.prod(sizes[n:]) <= INNER_WEIGHTS), len(sizes) - 1)
+        inner = len(sizes) - max(whole_axes(sizes, INNER_WEIGHTS), 1)
         self.outer, self.inner = product(weights[:inner]), product(weights[inner:])
         self.steps = [Step(matrix, counts[n] if counts else None) for n, matrix in enumerate(matrices) if sizes[n] > 1]
 

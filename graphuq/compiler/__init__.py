@@ -43,6 +43,7 @@ from graphuq.compiler.programs import (
     program_for,
     rough_of,
     solver_variables,
+    solvers_of,
     used_variables,
     work_of,
 )

@@ -10,8 +10,8 @@ import numpy as np
 from graphuq.backends.windows import window_shape, windows
 from graphuq.compiler.engine import Engine
 from graphuq.compiler.evaluation import Evaluation
-from graphuq.compiler.programs import calls_of
-from graphuq.frontend.program import Output, Program
+from graphuq.compiler.programs import calls_of, with_graph
+from graphuq.frontend.program import Program
 from graphuq.ir.graph import Array, Graph, Node, ancestors, bits, mask_of, nested
 from graphuq.passes.adjoints import AdjointGraphs, Pack, reversed_directions
 from graphuq.passes.dependencies import dependencies
@@ -37,8 +37,7 @@ def _split(traced: Program) -> tuple[Graph, list[int]]:
 
 
 def _program(graph: Graph, like: Program) -> Program:
-    outputs = tuple(Output(None, graph.nodes[node].shape) for node in graph.outputs)
-    return replace(like, graph=lower_roots(graph), outputs=outputs, checks=(), derived={})
+    return with_graph(like, lower_roots(graph))
 
 
 def moved_while(traced: Program, names: Sequence[str]) -> Node | None:

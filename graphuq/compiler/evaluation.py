@@ -1,7 +1,6 @@
 """Runs one program on one grid. Every value that a method gets is computed here."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,10 +9,10 @@ import numpy as np
 from graphuq.backends.grid import Grid, Region
 from graphuq.backends.stream import Stream, stream
 from graphuq.compiler.failures import Diagnosis, failed_points
-from graphuq.compiler.programs import code_of
+from graphuq.compiler.programs import code_of, with_graph
 from graphuq.compiler.session import Session
 from graphuq.errors import EvaluationError
-from graphuq.frontend.program import Output, Program
+from graphuq.frontend.program import Program
 from graphuq.ir.graph import Array, Graph
 from graphuq.passes.plan import Groups, Plan
 
@@ -161,9 +160,8 @@ def scattered(columns: Sequence[Array], count: int) -> tuple[Groups, list[int], 
 def _at_point(
     session: Session, like: Program, parameters: Sequence[float], graph: Graph, point: list[Any]
 ) -> list[Array]:
-    outputs = tuple(Output(None, graph.nodes[node].shape) for node in graph.outputs)
-    program = replace(like, graph=graph, outputs=outputs, checks=(), derived={})
-    return Evaluation(session, program, parameters, *scattered([np.array([x]) for x in point], 1)).values()
+    points = scattered([np.array([x]) for x in point], 1)
+    return Evaluation(session, with_graph(like, graph), parameters, *points).values()
 
 
 def _require_true(

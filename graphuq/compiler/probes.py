@@ -1,16 +1,15 @@
 """Runs the cheap part of a model, to check a result. It never runs a solver, and is no part of a study's cost."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from graphuq.backends.arena import Arena
 from graphuq.compiler.engine import Engine
 from graphuq.compiler.evaluation import Evaluation, scattered
-from graphuq.compiler.programs import cost_by_dependency, lowered
+from graphuq.compiler.programs import cost_by_dependency, lowered, with_graph
 from graphuq.compiler.session import ExecutionOptions, Session
-from graphuq.frontend.program import Output, Program
+from graphuq.frontend.program import Program
 from graphuq.ir.graph import Array, Graph, Node, ancestors, has_solver
 from graphuq.ir.rewrite import rewrite
 from graphuq.ir.rolling import LONG_GRAPH
@@ -107,8 +106,7 @@ class Probe:
         return np.ones(node.shape, bool) if node.boolean else 1 + np.sin(np.arange(node.size)).reshape(node.shape) / 4
 
     def _program(self, graph: Graph) -> Program:
-        outputs = tuple(Output(None, graph.nodes[index].shape) for index in graph.outputs)
-        return replace(self.program, graph=graph, outputs=outputs, checks=(), derived={})
+        return with_graph(self.program, graph)
 
     def inputs(self, columns: Sequence[Array]) -> Sequence[Array]:
         """Return the program's variables."""

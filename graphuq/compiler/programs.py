@@ -30,6 +30,12 @@ def program_for(model: Model, independent: bool = False) -> Program:
     return lowered(program_of(model, independent))
 
 
+def with_graph(like: Program, graph: Graph) -> Program:
+    """Return a program of the same inputs. All the graph's outputs are values, so a failed point raises no error."""
+    outputs = tuple(Output(None, graph.nodes[node].shape) for node in graph.outputs)
+    return replace(like, graph=graph, outputs=outputs, checks=(), derived={})
+
+
 def lowered(traced: Program) -> Program:
     def make() -> Program:
         return replace(traced, graph=lower_roots(lower_sorts(values_only(traced.graph))), derived={})
@@ -160,6 +166,11 @@ def calls_of(program: Program) -> list[tuple[Call, list[Shape]]]:
                 yield from within(node.body)
 
     return program.remember("calls", lambda: list(within(program.graph)))
+
+
+def solvers_of(program: Program) -> list[tuple[Call, list[Shape]]]:
+    """Return the calls of the user's solvers, without graphuq's own external functions."""
+    return [(call, shapes) for call, shapes in calls_of(program) if not call.settings.internal]
 
 
 def code_of(program: Program, groups: Groups) -> PlanCode:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from graphuq.compiler.programs import calls_of
+from graphuq.compiler.programs import calls_of, solvers_of
 from graphuq.compiler.session import Session
 from graphuq.errors import InputError, TraceError
 from graphuq.frontend.fingerprint import UNWATCHABLE, fingerprint
@@ -48,15 +48,14 @@ def require_unchanged(before: list[tuple[Call, bytes]], traced: Program, name: s
 
 def require_stored_apart(program: Program, session: Session, numbering: ValueNumbering) -> None:
     """Refuse closures over a fidelity that the store would take for one solver."""
-    for call, shapes in calls_of(program) if session.calls.store else ():
-        if not call.settings.internal:
-            solver = numbering.solver(call)
-            other = session.stored_as.setdefault(session.calls.identity(call, shapes).prefix, solver)
-            if other is not solver and not _equal_when_pickled(other, solver):
-                raise InputError(
-                    f"The external {call.name} is another function at each fidelity, but the store cannot tell "
-                    "them apart. Pass the fidelity to it as an argument, or name it in version= or identity=."
-                )
+    for call, shapes in solvers_of(program) if session.calls.store else ():
+        solver = numbering.solver(call)
+        other = session.stored_as.setdefault(session.calls.identity(call, shapes).prefix, solver)
+        if other is not solver and not _equal_when_pickled(other, solver):
+            raise InputError(
+                f"The external {call.name} is another function at each fidelity, but the store cannot tell "
+                "them apart. Pass the fidelity to it as an argument, or name it in version= or identity=."
+            )
 
 
 def _state(bound: Any) -> bytes:

@@ -15,7 +15,7 @@ from graphuq.frontend.control import as_body, check_max_steps, nan_on_failure, r
 from graphuq.frontend.iterations import FixedPoint, Newton
 from graphuq.frontend.recording import active, untraceable
 from graphuq.frontend.traced import Traced, lift
-from graphuq.ir.graph import Root
+from graphuq.ir.graph import Root, Shape
 from graphuq.ir.loops import Carry, close_loop
 
 
@@ -122,12 +122,13 @@ class _Unknowns:
         return np.concatenate(parts)
 
     def tree(self, vector: Any) -> Any:
-        ends = np.cumsum([math.prod(shape) for shape in self.shapes])
-        parts = np.split(vector, ends[:-1])
-        leaves = [
-            part.reshape(shape).copy() if shape else part[0] for part, shape in zip(parts, self.shapes, strict=True)
-        ]
-        return trees.unflatten(self.structure, leaves)
+        return trees.unflatten(self.structure, unpacked(vector, self.shapes))
+
+
+def unpacked(vector: Any, shapes: list[Shape]) -> list[Any]:
+    """Split a vector into values of these shapes. It may have leading axes, which each value then has."""
+    parts = np.split(vector, np.cumsum([math.prod(shape) for shape in shapes])[:-1], axis=-1)
+    return [part.reshape(part.shape[:-1] + shape).copy()[()] for part, shape in zip(parts, shapes, strict=True)]
 
 
 def floats(value: Any) -> Any:

@@ -15,7 +15,7 @@ from graphuq.errors import EvaluationError, GraphUQError, InputError
 from graphuq.frontend import trees
 from graphuq.frontend.control import REPORTED, as_body, check_max_steps, nan_on_failure, require
 from graphuq.frontend.external import substitute
-from graphuq.frontend.implicit import floats
+from graphuq.frontend.implicit import floats, unpacked
 from graphuq.frontend.integration.integrator import Failures, Integrator
 from graphuq.frontend.integration.switches import time_pieces
 from graphuq.frontend.integration.untraced import LoggedPieces
@@ -279,7 +279,4 @@ class _Layout:
         return np.concatenate([part.reshape(-1) for part in parts])
 
     def tree(self, vector: Any) -> Any:
-        """The vector may have leading axes, which each part then has."""
-        parts = np.split(vector, np.cumsum([math.prod(shape) for shape in self.shapes])[:-1], axis=-1)
-        pairs = zip(parts, self.shapes, strict=True)
-        return trees.unflatten(self.structure, [x.reshape(x.shape[:-1] + shape).copy()[()] for x, shape in pairs])
+        return trees.unflatten(self.structure, unpacked(vector, self.shapes))

@@ -4,10 +4,9 @@ The outputs cannot tell: a comparison or a `where` turns the NaN of a failed run
 """
 
 from collections.abc import Sequence
-from functools import partial
 
 from graphuq.ir.builder import Builder
-from graphuq.ir.graph import Call, Graph, Loop, Node, has_solver
+from graphuq.ir.graph import Call, Graph, Node, has_solver
 from graphuq.ir.loops import Carry, close_loop
 from graphuq.ir.rewrite import Results, inline
 
@@ -48,15 +47,7 @@ def _inlined(builder: Builder, graph: Graph, arguments: Sequence[int], failure: 
         builder.source = node.source
         carries = [*map(Carry, carried, initial, outputs), Carry(before, zero, after)]
         streams = list(zip(rows, wholes, strict=True))
-        results = close_loop(
-            builder,
-            node.op,
-            loop.steps,
-            carries,
-            streams,
-            outputs[loop.carries :],
-            kind=partial(Loop, typical=loop.typical),
-        )
+        results = close_loop(builder, node.op, loop.steps, carries, streams, outputs[loop.carries :], kind=loop.like)
         note(results.pop(loop.carries))
         return results
 

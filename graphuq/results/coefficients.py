@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
+from graphuq.compiler import whole_axes
 from graphuq.ir.graph import Array
 from graphuq.quadrature.basis import Basis
 from graphuq.results.polynomials import Polynomial, TermMatrix, TrainProduct, contracted
@@ -51,7 +52,7 @@ class Tensor:
         components, *sizes = self.values.shape
         if self.count <= BLOCK_VALUES:
             return _sums_by_axis(np.square(self.values), sizes)
-        cut = next((n for n in range(len(sizes)) if math.prod(sizes[n:]) <= ROW_VALUES), len(sizes) - 1)
+        cut = len(sizes) - max(whole_axes(sizes, ROW_VALUES), 1)
         matrices = self.values.reshape(components, -1, math.prod(sizes[cut:]))
         step = max(BLOCK_VALUES // matrices.shape[2], 1)
         blocks = [matrix[start : start + step] for matrix in matrices for start in range(0, len(matrix), step)]

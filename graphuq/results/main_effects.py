@@ -18,12 +18,9 @@ def main_effect(expansion: Expansion, space: Space, position: int, values: Array
     """
     from scipy.special import gammaln
 
-    law, direction = space.variables[space.names[position]], {position: 1.0}
-    for members, factor in space.clusters:
-        if position in members:
-            direction = dict(zip(members, factor[members.index(position)].tolist(), strict=True))
-    direction = {variable: weight for variable, weight in direction.items() if weight}
-    correlated, mixed = any(position in members for members, _ in space.clusters), len(direction) > 1
+    law, score = space.variables[space.names[position]], score_weights(space, position)
+    correlated, direction = bool(score), score or {position: 1.0}
+    mixed = len(direction) > 1
     weights = {}
     for axis in expansion.axes_of(direction):
         basis = expansion.bases[axis]
@@ -38,6 +35,15 @@ def main_effect(expansion: Expansion, space: Space, position: int, values: Array
     germ, at = (NORMAL, law.to_normal(values)) if correlated else (law.germ, law.to_germ(values))
     varying = np.einsum("np,cn->pc", germ.polynomials(at, sums.shape[1] - 1), sums)
     return expansion.mean + np.where(expansion.constant, 0.0, expansion.scale) * varying
+
+
+def score_weights(space: Space, position: int) -> dict[int, float]:
+    """Return the weights of the independent normals in a correlated input's normal score; none for another input."""
+    for members, factor in space.clusters:
+        if position in members:
+            row = zip(members, factor[members.index(position)].tolist(), strict=True)
+            return {variable: weight for variable, weight in row if weight}
+    return {}
 
 
 def scalar_position(space: Space, name: str) -> int:

@@ -16,6 +16,7 @@ from graphuq.ir.graph import Array
 from graphuq.limits import enforce
 from graphuq.probability.distribution import Distribution
 from graphuq.probability.space import Space
+from graphuq.results.main_effects import score_weights
 from graphuq.results.misfit import NEGLIGIBLE, Misfit, beyond_the_runs
 from graphuq.results.statistics import Statistics
 from graphuq.results.tails import REPLICATES, Sample
@@ -114,10 +115,9 @@ def sampled_main_effect(model: Snapshot, space: Space, output: int, variable: in
     """
     shares = (next(_pieces(len(space.names), CONDITIONAL_SAMPLES, CONDITIONAL_SAMPLES, 0)) + 0.5) * 2.0**-SOBOL_BITS
     sample = np.array([_quantiles(law, row) for law, row in zip(space.independent, shares, strict=True)])
-    direction, name, targets = np.eye(1, len(sample), variable)[0], space.names[variable], values
-    for members, factor in space.clusters:
-        if variable in members:
-            direction[members], targets = factor[members.index(variable)], space.variables[name].to_normal(values)
+    direction, targets = np.eye(1, len(sample), variable)[0], values
+    if score := score_weights(space, variable):
+        direction[list(score)], targets = list(score.values()), space.variables[space.names[variable]].to_normal(values)
     others, means = sample - np.outer(direction, direction @ sample), []
     width = len(sample) + sum(model.data.graph.nodes[node].size for node in model.data.graph.outputs)
     step = max(BLOCK_VALUES // (CONDITIONAL_SAMPLES * width), 1)

@@ -15,9 +15,9 @@ from graphuq.compiler import (
     SECONDS_PER_ADDITION,
     Engine,
     ExecutionOptions,
-    calls_of,
     program_for,
     rough_of,
+    solvers_of,
     used_variables,
     work_of,
 )
@@ -105,10 +105,6 @@ def trace_likely_paths(model: Model) -> None:
         (retracing.get() or Retracing()).add(points)
 
 
-def _solvers(program: Any) -> list[Any]:
-    return [call for call, _ in calls_of(program) if not call.settings.internal]
-
-
 class Trials:
     """A model with what its graph tells, and the methods that can be tried on it."""
 
@@ -125,7 +121,7 @@ class Trials:
         self.jumps, self.kinks = (
             {v: node for v, node in rough_of(program, kind).items() if v not in listed} for kind in ("jump", "kink")
         )
-        self.solvers = _solvers(program)
+        self.solvers = [call for call, _ in solvers_of(program)]
         skipped = Screening(engine).skipped_work() if len(self.solvers) > 1 else 0.0
         self.run_seconds = (work_of(program) - skipped) * SECONDS_PER_ADDITION / (options.workers or 1)
         values = len(space.names) + sum(output.size for output in program.outputs)
@@ -162,7 +158,9 @@ class Trials:
         def run() -> Result:
             if self.program.guards and not self.solvers:
                 latest = program_for(self.model)
-                if _solvers(latest) and not latest.guards:  # a call that is cut out has a guard; a whole model has none
+                if (
+                    solvers_of(latest) and not latest.guards
+                ):  # a call that is cut out has a guard; a whole model has none
                     raise NewSolverError
             return inspect.unwrap(method)(first, **arguments, **vars(self.options))
 

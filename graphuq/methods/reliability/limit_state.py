@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from graphuq.compiler import Engine, calls_of, component_slices, output_masks
+from graphuq.compiler import Engine, component_slices, output_masks, solvers_of
 from graphuq.errors import EvaluationError, InputError
 from graphuq.frontend.program import Output
 from graphuq.ir.graph import Array, bits, union
@@ -110,7 +110,7 @@ class LimitState:
         self._by_law: dict[Distribution, list[int]] = defaultdict(list)
         for coordinate, law in enumerate(self.laws):
             self._by_law[law].append(coordinate)
-        self.solvers = [(call, shapes) for call, shapes in calls_of(engine.program) if not call.settings.internal]
+        self.solvers = solvers_of(engine.program)
         differenced = [shapes for call, shapes in self.solvers if call.settings.gradient is None]
         self.gradient_runs = 1 + 2 * max((sum(map(math.prod, shapes)) for shapes in differenced), default=0)
         self.runs, self.budget, self.scales = 0, math.inf, np.empty(0)
