@@ -16,7 +16,9 @@ from scipy.sparse.linalg import spsolve
 from studies import INPUTS, PRICE, STUDIES, study
 
 import graphuq as gq
+from graphuq.ir.graph import nested
 from graphuq.ir.ops.special import Special
+from graphuq.passes.cost import expected_steps
 from graphuq.results.storage.archive import VERSION, reading_archive, write_archive
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -97,6 +99,18 @@ def test_a_cheap_model_comes_back_with_the_parameters_of_its_operations(op, file
     graph = reloaded(original, file)._model.data.graph
     assert op in {node.op for node in graph.nodes}
     assert [node[:5] for node in graph.nodes] == [node[:5] for node in original._model.data.graph.nodes]
+
+
+def test_an_ode_comes_back_with_the_steps_that_its_cost_is_estimated_by(file):
+    def decay(k):
+        return gq.ode(lambda t, y: -k * y, 1.0, [0, 1])[-1]
+
+    def steps(result):
+        return [expected_steps(node) for node in nested(result._model.data.graph.nodes) if node.op == "while"]
+
+    original = gq.nipc(gq.Model(decay, {"k": gq.Uniform(1, 2)}), 2)
+    assert max(steps(original)) > 100
+    assert steps(reloaded(original, file)) == steps(original)
 
 
 @pytest.mark.parametrize("name", ["test", "seterr", "jv(0, 0) or jv", "__class__"])

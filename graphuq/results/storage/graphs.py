@@ -57,7 +57,7 @@ def _plain(parameter: Any) -> Any:
     if isinstance(parameter, FrozenArray):
         return parameter.values[()]  # a scalar stays in the document
     if isinstance(parameter, Loop):
-        layout = {"carries": parameter.carries, "streams": parameter.streams, "steps": parameter.steps}
+        layout = {name: getattr(parameter, name) for name in ("carries", "streams", "steps", "typical")}
         return {"body": _graph_data(parameter.body)} | layout
     return list(map(_plain, parameter)) if isinstance(parameter, tuple) else parameter
 
